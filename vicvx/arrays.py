@@ -1,0 +1,103 @@
+"""Array types, norms, and the checked conversion of what users pass in."""
+
+import math
+from typing import Any, TypeAlias
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+from scipy.linalg.blas import idamax
+
+from vicvx.errors import InputError
+
+Vector: TypeAlias = NDArray[np.float64]
+Indices: TypeAlias = NDArray[np.intp]
+Mask: TypeAlias = NDArray[np.bool_]
+Matrix: TypeAlias = Any  # a 2-d array or a SciPy sparse array
+
+EPS = float(np.finfo(float).eps)
+TINY = 1e-300
+DENSE_LIMIT = 5_000  # the largest order of a dense matrix that vicvx forms by itself
+
+
+def norm(v: Vector) -> float:
+    return math.sqrt(v.dot(v))
+
+
+def largest(v: Vector) -> float:
+    """The largest magnitude in `v`. It may overlook a NaN."""
+    return abs(float(v[idamax(v)])) if v.size else 0.0
+
+
+def is_finite(v: Vector) -> bool:
+    return math.isfinite(np.vdot(v, v)) or bool(np.isfinite(v).all())
+
+
+def clip(v: Vector, lower: Vector, upper: Vector) -> Vector:
+    """`np.clip` without its overhead on short vectors."""
+    clipped = np.maximum(v, lower)
+    return np.minimum(clipped, upper, out=clipped)
+
+
+def dense(matrix: Matrix) -> Vector:
+    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
+
+
+def real_array(value: Any, name: str) -> Vector:
+    """A float64 copy of `value`."""
+    try:
+        array = np.asarray(value)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} has no regular shape: {error}") from None
+    if array.dtype.kind in "fiub":
+        return array.astype(float, order="C")
+    if value is None:
+        raise InputError(f"{name} is None; expected real numbers")
+    if sp.issparse(value):
+        return real_array(value.toarray(), name)
+    if array.dtype.kind == "O" and all(hasattr(item, "__float__") for item in array.flat):
+        return array.astype(float, order="C")
+    found = "complex numbers" if array.dtype.kind == "c" else type(value).__name__
+    raise InputError(f"{name} must hold real numbers, not {found}")
+
+
+def finite_array(value: Any, name: str) -> Vector:
+    array = real_array(value, name)
+    require_finite(array, name)
+    return array
+
+
+def require_finite(array: Vector, name: str) -> None:
+    if not is_finite(array):
+        raise InputError(f"{name} must be finite, but it holds NaN or infinity")
+
+
+def real_matrix(value: Any, name: str) -> Matrix:
+    """A float64 copy of `value`: in CSR form if it is sparse, else dense."""
+    if not sp.issparse(value):
+        return real_array(value, name)
+    matrix = sp.csr_array(value, copy=True)
+    matrix.data = real_array(matrix.data, name)
+    return matrix
+
+
+def entries(matrix: Matrix) -> Vector:
+    """The stored entries, flat."""
+    return matrix.ravel() if isinstance(matrix, np.ndarray) else matrix.data
+
+
+def number(value: Any, name: str, *, positive: bool = False, finite: bool = True) -> float:
+    """`value` as one float that is not negative."""
+    array = real_array(value, name)
+    if array.ndim or not (array > 0 if positive else array >= 0) or (finite and array == np.inf):
+        kind = ("finite " if finite else "") + ("positive" if positive else "nonnegative")
+        raise InputError(f"{name} must be a {kind} number, not {value!r}")
+    return float(array)
+
+
+def count(value: Any, name: str, least: int = 0) -> int:
+    """`value` as a whole number."""
+    whole = isinstance(value, int | np.integer) or (isinstance(value, float) and value.is_integer())
+    if isinstance(value, bool) or not whole or value < least:
+        raise InputError(f"{name} must be an integer of at least {least}, not {value!r}")
+    return int(value)

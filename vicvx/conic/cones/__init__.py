@@ -1,0 +1,1 @@
+"""The cones, each with its projection and that projection's derivative."""

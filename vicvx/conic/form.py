@@ -1,0 +1,158 @@
+"""A convex set as numbers: lower ≤ z ≤ upper and b − A z ∈ K."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from enum import IntEnum
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from vicvx.arrays import Indices, Mask, Matrix, Vector
+
+
+class Kind(IntEnum):
+    """The cone that a row belongs to."""
+
+    ZERO = 0
+    NONNEG = 1
+    SOC = 2  # (t, u): ‖u‖ ≤ t
+    ROTATED = 3  # (p, q, u): ‖u‖² ≤ 4pq with p, q ≥ 0
+    PSD = 4  # the upper triangle by columns, off-diagonals times √2
+    EXP = 5  # (x, y, z): y·exp(x/y) ≤ z
+    POWER = 6  # (x₁ … x_k, z): |z| ≤ Π xᵢ^αᵢ
+
+
+@dataclass(frozen=True)
+class Rows:
+    """The cone K, row by row. The rows of one cone are adjacent; a linear row is its own cone."""
+
+    kind: Indices
+    first: Mask  # whether the row opens a cone
+    alpha: Vector  # the exponents of power cones
+
+    @classmethod
+    def of(cls, kind: Kind, sizes: Sequence[int] | Indices, alpha: Vector | None = None) -> "Rows":
+        """Cones of one kind with these numbers of rows."""
+        lengths = np.asarray(sizes, int)
+        total = lengths.sum()
+        first = np.zeros(total, bool)
+        first[(lengths.cumsum() - lengths)[lengths > 0]] = True
+        first |= kind <= Kind.NONNEG
+        return cls(np.full(total, int(kind)), first, np.zeros(total) if alpha is None else alpha)
+
+    @classmethod
+    def join(cls, parts: Sequence["Rows"]) -> "Rows":
+        return cls(
+            np.concatenate([part.kind for part in parts]),
+            np.concatenate([part.first for part in parts]),
+            np.concatenate([part.alpha for part in parts]),
+        )
+
+    def __getitem__(self, rows: Indices | Mask | slice) -> "Rows":
+        return Rows(self.kind[rows], self.first[rows], self.alpha[rows])
+
+    @cached_property
+    def starts(self) -> Indices:
+        """The first row of each cone."""
+        return np.flatnonzero(self.first)
+
+    @cached_property
+    def sizes(self) -> Indices:
+        """The number of rows of each cone."""
+        return np.diff(self.starts, append=self.kind.size)
+
+    @cached_property
+    def cone(self) -> Indices:
+        """The cone of each row."""
+        return self.first.cumsum() - 1
+
+    @cached_property
+    def place(self) -> Indices:
+        """Each row's position within its cone."""
+        return np.arange(self.kind.size) - self.starts[self.cone]
+
+    def cone_max(self, values: Vector) -> Vector:
+        """For each row, the largest of `values` in its cone."""
+        return np.maximum.reduceat(values, self.starts)[self.cone] if values.size else values
+
+
+@dataclass(frozen=True)
+class ConicForm:
+    """The first `n` entries of z are the point x; the rest are auxiliary.
+
+    A convex term g(x) is the least `cost @ z` over the auxiliary entries.
+    """
+
+    n: int
+    A: Matrix  # CSR
+    b: Vector
+    rows: Rows
+    lower: Vector
+    upper: Vector
+    cost: Vector
+
+    @classmethod
+    def box(cls, lower: Vector, upper: Vector) -> "ConicForm":
+        n = lower.size
+        none = Rows.of(Kind.ZERO, [])
+        return cls(n, sp.csr_array((0, n)), np.zeros(0), none, lower, upper, np.zeros(n))
+
+    @classmethod
+    def free(cls, n: int) -> "ConicForm":
+        return cls.box(np.full(n, -np.inf), np.full(n, np.inf))
+
+    def constrained(self, A: Matrix, b: Vector, rows: Rows) -> "ConicForm":
+        """This form with further rows."""
+        A = sp.vstack([self.A, sp.csr_array(A)], format="csr")
+        return replace(self, A=A, b=np.r_[self.b, b], rows=Rows.join([self.rows, rows]))
+
+    @property
+    def width(self) -> int:
+        return self.lower.size
+
+    @cached_property
+    def is_polyhedral(self) -> bool:
+        return bool(np.all(self.rows.kind <= Kind.NONNEG))
+
+    @cached_property
+    def has_cost(self) -> bool:
+        return bool(self.cost.any())
+
+    @cached_property
+    def entry_rows(self) -> Indices:
+        """The row of each stored entry of A."""
+        return np.repeat(np.arange(self.b.size), np.diff(self.A.indptr))
+
+
+class PrimalDual(NamedTuple):
+    """A point of a form with multipliers: F(x) + cost + Aᵀ·rows + bounds = 0 at a solution."""
+
+    z: Vector
+    rows: Vector
+    bounds: Vector
+
+    def times(self, factor: float) -> "PrimalDual":
+        """The same point for F multiplied by `factor`."""
+        return PrimalDual(self.z, factor * self.rows, factor * self.bounds)
+
+
+def combine(forms: Sequence[ConicForm], offsets: Sequence[int], n: int) -> ConicForm:
+    """All `forms` at once in n unknowns, each on the entries of x from its offset on.
+
+    Equal offsets give an intersection, and consecutive ones a product.
+    """
+    width = n + sum(form.width - form.n for form in forms)
+    lower, upper, cost = np.full(width, -np.inf), np.full(width, np.inf), np.zeros(width)
+    blocks, spare = [], n
+    for form, offset in zip(forms, offsets, strict=True):
+        columns = np.r_[offset : offset + form.n, spare : spare + form.width - form.n]
+        spare += form.width - form.n
+        lower[columns] = np.maximum(lower[columns], form.lower)
+        upper[columns] = np.minimum(upper[columns], form.upper)
+        cost[columns] += form.cost
+        A = form.A
+        blocks.append(sp.csr_array((A.data, columns[A.indices], A.indptr), (form.b.size, width)))
+    b, rows = np.concatenate([form.b for form in forms]), Rows.join([form.rows for form in forms])
+    return ConicForm(n, sp.vstack(blocks, format="csr"), b, rows, lower, upper, cost)

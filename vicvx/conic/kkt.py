@@ -1,0 +1,157 @@
+"""The KKT system of a variational inequality on a scaled form, and one Newton step on it.
+
+The unknowns are w = z + ν for the bounds and v = s − λ for the cone. Projecting them gives z, s
+and the multipliers, so complementarity always holds, z never leaves its bounds, and what remains is
+
+    F(z) + Aᵀλ + ν = 0,    A z + s − b = 0.
+
+A smoothing μ > 0 rounds off the projections' corners. With μ = 0 the step is semismooth.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from vicvx.arrays import TINY, Matrix, Vector, clip, largest
+from vicvx.clock import Clock
+from vicvx.conic.cones.product import ConeProduct, ProductSplit
+from vicvx.conic.form import PrimalDual
+from vicvx.conic.linear import StepSolver
+from vicvx.conic.scaling import ScaledForm
+
+SOFTNESS = 1e-12  # keeps the step's matrix regular when rows repeat or solutions are not unique
+ROUNDING = 1e-15  # a relative residual that no step can improve
+
+
+class Operator(Protocol):
+    """F plus the cost, in the units of a scaled form."""
+
+    def value(self, z: Vector) -> Vector:
+        """It may hold NaN where F is not defined."""
+
+    def jacobian(self, z: Vector, value: Vector, residual: float) -> Matrix:
+        """Over x alone. `residual` tells how exact it has to be."""
+
+    def distrust(self) -> bool:
+        """A step has failed. Returns whether the next Jacobian can be better than the last."""
+
+
+@dataclass(slots=True)
+class Point:
+    """An iterate of any of the Newton iterations."""
+
+    z: Vector
+    s: Vector
+    rows: Vector  # λ
+    bounds: Vector  # ν
+    value: Vector
+    dual_residual: Vector
+    primal_residual: Vector
+    mu: float
+    residual: float  # the 2-norm of both residuals; infinite where F is not defined
+    size: float  # what the residual is measured against
+    split: ProductSplit | None = None
+    box: Vector | None = None  # dν/dz
+    box_drift: Vector | None = None  # −dν/dμ
+    moved: float = math.inf  # how far x is likely to be from its limit, relative to `size`
+
+    @property
+    def error(self) -> float:
+        """The relative distance from the KKT conditions."""
+        worst = max(largest(self.dual_residual), largest(self.primal_residual), math.sqrt(self.mu))
+        return worst / self.size if self.residual < math.inf else math.inf
+
+    @property
+    def primal_dual(self) -> PrimalDual:
+        return PrimalDual(self.z, self.rows, self.bounds)
+
+
+class KKT:
+    """One run's view of the system. Floating-point warnings must be off while it is used."""
+
+    def __init__(self, form: ScaledForm, operator: Operator, clock: Clock) -> None:
+        self.form, self.operator, self.clock = form, operator, clock
+        self.cones, self.steps = ConeProduct(form.rows), StepSolver(form)
+        self.least_size = TINY  # the size of x that counts as zero
+
+    def point(self, z: Vector, s: Vector, rows: Vector, bounds: Vector, mu: float) -> Point:
+        self.clock.check()
+        form = self.form
+        value = self.operator.value(z)
+        dual = value + form.At @ rows + bounds
+        primal = form.A @ z + (s - form.b)
+        primal[np.abs(primal) <= form.row_noise] = 0  # or a bound of 1e12 would be all noise
+        residual = math.sqrt(dual.dot(dual) + primal.dot(primal))
+        size = max(largest(z[: form.n]), largest(value), self.least_size)
+        residual = residual if residual == residual else math.inf
+        return Point(z, s, rows, bounds, value, dual, primal, mu, residual, size)
+
+    def at(self, w: Vector, v: Vector, mu: float = 0.0) -> Point:
+        z, box, drift = _split_box(w, self.form, mu)
+        split = self.cones.split(v, mu)
+        point = self.point(z, split.s, split.multiplier, w - z, mu)
+        point.split, point.box, point.box_drift = split, box, drift
+        return point
+
+    def near(self, start: PrimalDual, mu: float = 0.0) -> Point:
+        slack = self.form.b - self.form.A @ start.z
+        slack[: self.cones.equalities] = 0
+        return self.at(start.z + start.bounds, slack - start.rows, mu)
+
+    def again(self, old: Point) -> Point:
+        """The same unknowns, after the operator has changed."""
+        point = self.point(old.z, old.s, old.rows, old.bounds, old.mu)
+        point.split, point.box, point.box_drift = old.split, old.box, old.box_drift
+        return point
+
+    def step(
+        self, point: Point, mu: float = 0.0, softness: float = SOFTNESS
+    ) -> Callable[[float], Point]:
+        """Newton's step towards the solution for the smoothing `mu`, as a function of its length."""
+        form, change = self.form, mu - point.mu
+        assert point.split is not None and point.box is not None
+        J = self.operator.jacobian(point.z, point.value, point.residual)
+        a, b = -point.dual_residual, -point.primal_residual
+        if change:
+            a = a + change * point.box_drift
+            b = b - change / point.mu * point.s * self.cones.smoothed
+        solve = self.steps.factor(J, point.box + softness, point.split.stiffness(softness))
+        dz, d_rows = solve(a, b)
+        dw = dz
+        if form.has_bounds:
+            d_bounds = -point.dual_residual - form.At @ d_rows
+            d_bounds[: form.n] -= J @ dz[: form.n]
+            dw = dz + d_bounds * (point.box > 0)
+        dv = -point.primal_residual - form.A @ dz - d_rows
+        dv[: self.cones.equalities] = -d_rows[: self.cones.equalities]
+        w, v, reach = point.z + point.bounds, point.s - point.rows, largest(dz[: form.n])
+
+        def advance(length: float) -> Point:
+            new = self.at(w + length * dw, v + length * dv, point.mu + length * change)
+            new.moved = reach / new.size * min(1.0, new.residual / (point.residual + TINY))
+            return new
+
+        return advance
+
+
+def _split_box(w: Vector, form: ScaledForm, mu: float) -> tuple[Vector, Vector, Vector | None]:
+    """The smoothed projection z of w onto the bounds, with dν/dz and −dν/dμ for ν = w − z."""
+    if not form.has_bounds:
+        zero = np.zeros(w.size)
+        return w, zero, zero
+    z = clip(w, form.lower, form.upper)
+    if mu == 0:
+        return z, np.where((z == form.lower) | (z == form.upper), np.inf, 0.0), None
+    above, below = w - form.lower, form.upper - w
+    root_above, root_below = np.sqrt(above**2 + 4 * mu), np.sqrt(below**2 + 4 * mu)
+    lift, drop = 2 * mu / (np.abs(above) + root_above), 2 * mu / (np.abs(below) + root_below)
+    # Each side bends the slope by its shift over its root: down inside the box, up outside it.
+    bend = np.copysign(lift / root_above, above) + np.copysign(drop / root_below, below)
+    slope = np.maximum(((above >= 0) & (below >= 0)) - bend, 1e-100)
+    drift = (1 / root_above - 1 / root_below) / slope
+    fixed = form.lower == form.upper
+    box = np.where(fixed, np.inf, (1 - slope) / slope)
+    return clip(z + (lift - drop), form.lower, form.upper), box, np.where(fixed, 0, drift)

@@ -1,0 +1,125 @@
+"""A form in balanced units, which is what Newton's method and the solvers work on."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from vicvx.arrays import EPS, Matrix, Vector
+from vicvx.conic.form import ConicForm, Kind, PrimalDual, Rows
+from vicvx.conic.sizes import WELL_SCALED, fit_sizes
+
+
+class ScaledForm:
+    """z = unit · z̃, with the rows divided to match and each cone turned to its best position.
+
+    Parameters
+    ----------
+    form
+        Presolved, so that its rows are sorted.
+    curvature
+        How steep the operator is along each entry of x; zero where it does not matter.
+        The scaled operator, unit · F(unit · z̃), has slopes near one.
+    x_sizes
+        The sizes of the entries of x, if they are known better than the form's data tells.
+    """
+
+    def __init__(self, form: ConicForm, curvature: Vector, x_sizes: Vector | None = None) -> None:
+        self.n, self.width, self.is_polyhedral = form.n, form.width, form.is_polyhedral
+        self._turn = _turn_cones(form, x_sizes)
+        if self._turn is not None:
+            kind = np.where(form.rows.kind == Kind.ROTATED, Kind.SOC, form.rows.kind)
+            rows = replace(form.rows, kind=kind)
+            form = replace(form, A=self._turn @ form.A, b=self._turn @ form.b, rows=rows)
+        self.unit, self._row_unit = _units(form, curvature)
+        A = form.A
+        data = A.data * self.unit[A.indices] / self._row_unit[form.entry_rows]
+        self.sparse_A = sp.csr_array((data, A.indices, A.indptr), A.shape)
+        small = A.shape[0] * A.shape[1] <= max(60_000, 4 * A.nnz)
+        self.A = self.sparse_A.toarray() if small else self.sparse_A
+        self.At = self.A.T
+        self.b, self.rows, self.cost = form.b / self._row_unit, form.rows, form.cost * self.unit
+        self.lower, self.upper = form.lower / self.unit, form.upper / self.unit
+        self.has_bounds = bool(np.isfinite(self.lower).any() or np.isfinite(self.upper).any())
+        self.row_noise = 4 * EPS * form.rows.cone_max(np.abs(self.b))
+
+    @cached_property
+    def extent(self) -> float:
+        """A typical distance of the set's sides from the origin, or zero for a cone."""
+        sides = np.abs(np.concatenate([self.b, self.lower, self.upper]))
+        sides = sides[(sides > 0) & (sides < np.inf)]
+        return float(np.partition(sides, sides.size // 4)[sides.size // 4]) if sides.size else 0.0
+
+    def to_form(self, point: PrimalDual) -> PrimalDual:
+        rows = point.rows / self._row_unit
+        rows = rows if self._turn is None else self._turn.T @ rows
+        return PrimalDual(point.z * self.unit, rows, point.bounds / self.unit)
+
+    def from_form(self, point: PrimalDual) -> PrimalDual:
+        rows = point.rows if self._turn is None else self._turn_back @ point.rows
+        return PrimalDual(point.z / self.unit, rows * self._row_unit, point.bounds * self.unit)
+
+    @cached_property
+    def _turn_back(self) -> Matrix:
+        """The inverse transpose of the turn, whose blocks are 1-by-1 or 2-by-2."""
+        turn = sp.coo_array(self._turn)
+        diagonal, off = turn.diagonal(), turn.row != turn.col
+        i, j, value = turn.row[off], turn.col[off], turn.data[off]
+        partner, across = np.arange(diagonal.size), np.zeros(diagonal.size)
+        partner[i], partner[j], across[i] = j, i, value
+        determinant = diagonal * diagonal[partner] - across * across[partner]
+        main = sp.diags_array(diagonal[partner] / determinant)
+        return main + sp.csr_array((-value / determinant[i], (j, i)), turn.shape)
+
+
+def _turn_cones(form: ConicForm, x_sizes: Vector | None) -> Matrix | None:
+    """A map of K onto itself that makes the rows within each cone equally large.
+
+    It also writes rotated cones as ordinary second-order cones.
+    """
+    rows, m = form.rows, form.b.size
+    if np.all(rows.kind <= Kind.SOC):
+        return None
+    logs = fit_sizes(form, x_sizes)[1]
+    logs = logs - logs[rows.starts][rows.cone]
+    logs *= rows.cone_max(np.abs(logs)) > WELL_SCALED * (1 - 0.5 * (rows.kind == Kind.ROTATED))
+    top = np.flatnonzero(rows.first & (rows.kind == Kind.ROTATED))
+    if not top.size and not logs.any():
+        return None
+    scale, each = np.exp2(-logs), np.arange(m)
+    diagonal = scale.copy()
+    diagonal[top + 1] *= -1
+    sheared = np.flatnonzero(rows.first & (rows.kind == Kind.EXP))
+    values = np.r_[diagonal, scale[top + 1], scale[top], -np.log(2) * logs[sheared + 2]]
+    where = np.r_[each, top, top + 1, sheared], np.r_[each, top + 1, top, sheared + 1]
+    return sp.csr_array((values, where), (m, m))
+
+
+def _units(form: ConicForm, curvature: Vector) -> tuple[Vector, Vector]:
+    """Powers of two, so that scaling rounds nothing. They spread outwards from x through A."""
+    row, column, magnitude = form.entry_rows, form.A.indices, np.abs(form.A.data)
+    unit = np.zeros(form.width)
+    unit[: form.n] = np.where(curvature > 0, curvature, np.inf) ** -0.5
+    while True:
+        row_unit = _row_max(form.rows, row, magnitude * unit[column])
+        reached = np.flatnonzero((unit[column] == 0) & (row_unit[row] > 0))
+        if not reached.size:
+            break
+        unit[column[reached]] = np.inf
+        np.minimum.at(unit, column[reached], row_unit[row[reached]] / magnitude[reached])
+    known = unit > 0
+    unit[~known] = np.median(unit[known]) if known.any() and not known.all() else 1.0
+    unit = _power_of_two(unit)
+    row_unit = _row_max(form.rows, row, magnitude * unit[column])
+    return unit, _power_of_two(np.where(row_unit > 0, row_unit, 1))
+
+
+def _row_max(rows: Rows, row: np.ndarray, terms: Vector) -> Vector:
+    most = np.zeros(rows.kind.size)
+    np.maximum.at(most, row, terms)
+    return rows.cone_max(most)
+
+
+def _power_of_two(values: Vector) -> Vector:
+    return np.exp2(np.round(np.log2(values)))

@@ -1,0 +1,68 @@
+"""How large the entries of z and the rows of a form are likely to be, judged from its data.
+
+The logarithms of the sizes are fitted so that every term of a row is about as large as the row
+(Curtis and Reid, 1972). The fit follows any change of units. Bounds are left out: users write
+1e12 for "no bound".
+"""
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import lsmr
+
+from vicvx.arrays import Matrix, Vector
+from vicvx.conic.cones.semidefinite import triangle
+from vicvx.conic.form import ConicForm, Kind, Rows
+
+WELL_SCALED = 6  # data within this many bits of 1 needs no fit
+
+
+def fit_sizes(form: ConicForm, x_sizes: Vector | None = None) -> tuple[Vector, Vector]:
+    """log₂ of the sizes of the columns and of the rows; `x_sizes` fixes those of x.
+
+    Dividing each row by its size maps K onto itself, but for the last row of an exponential cone.
+    """
+    A, m, width = form.A, form.b.size, form.width
+    anchored = np.flatnonzero(np.abs(form.b) > 1e-13 * form.rows.cone_max(np.abs(form.b)))
+    entry_logs, b_logs = np.log2(np.abs(A.data)), np.log2(np.abs(form.b[anchored]))
+    known = np.zeros(width)
+    if x_sizes is not None:
+        known[: form.n] = np.log2(x_sizes)
+        entry_logs = entry_logs + known[A.indices]
+    # Terms of typical size one: a loose right-hand side alone says little.
+    if np.abs(entry_logs).max(initial=0) < WELL_SCALED > np.abs(b_logs).max(initial=0):
+        return known, np.zeros(m)
+    ties = _ties(form.rows, by_diagonal=x_sizes is not None)
+    free = 1.0 if x_sizes is None else 1.0 * (A.indices >= form.n)
+    columns = sp.csr_array((free * np.ones(A.nnz), A.indices, np.arange(A.nnz + 1)), (A.nnz, width))
+    # A constant inside a cone is exact; on a linear row it may be a limit that is never met.
+    trust = np.where((form.rows.kind[anchored] == Kind.NONNEG) & (x_sizes is not None), 0.01, 1)
+    system = sp.block_array(
+        [[-columns, ties[form.entry_rows]], [None, sp.diags_array(trust) @ ties[anchored]]], "csr"
+    )
+    weight = 1 / np.sqrt(np.bincount(system.indices, system.data**2, width + m) + 1e-9)
+    system.data *= weight[system.indices]
+    target = np.r_[entry_logs, trust * b_logs]
+    logs = weight * lsmr(system, target, damp=1e-3, atol=1e-5, btol=1e-5, maxiter=200)[0]
+    return known + logs[:width], ties @ logs[width:]
+
+
+def _ties(rows: Rows, by_diagonal: bool) -> Matrix:
+    """Maps free log-sizes to those of all rows, in the ways that each cone's symmetry allows."""
+    kind, place, each = rows.kind, rows.place, np.arange(rows.kind.size)
+    top = each - place
+    one, other = top.copy(), top.copy()
+    own = ((kind == Kind.ROTATED) & (place < 2)) | ((kind == Kind.EXP) & (place == 2))
+    own |= rows.alpha > 0
+    one[own] = other[own] = each[own]
+    other[(kind == Kind.ROTATED) & ~own] += 1
+    if by_diagonal:
+        for start, size in zip(rows.starts, rows.sizes, strict=True):
+            if kind[start] == Kind.PSD:
+                i, j = triangle(size)
+                one[start : start + size] += i * (i + 3) // 2
+                other[start : start + size] += j * (j + 3) // 2
+    plain, bases = each[own | (kind != Kind.POWER)], each[rows.alpha > 0]
+    tips = (top + rows.sizes[rows.cone] - 1)[bases]
+    weights = np.r_[np.full(2 * plain.size, 0.5), rows.alpha[bases]]
+    where = np.r_[plain, plain, tips], np.r_[one[plain], other[plain], bases]
+    return sp.csr_array((weights, where), (each.size, each.size))

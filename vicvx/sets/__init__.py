@@ -1,0 +1,1 @@
+"""What users write for X, and the projectors behind it."""

@@ -1,0 +1,176 @@
+"""What all sets have in common, and the two ways to combine them."""
+
+import threading
+import warnings
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any
+
+from vicvx.arrays import Vector, largest, norm, number, require_finite
+from vicvx.clock import Clock
+from vicvx.errors import EmptySetError, InputError
+from vicvx.metric import IDENTITY, Metric, make_metric
+from vicvx.sets import oracles
+from vicvx.sets.layout import Layout, ListLayout
+from vicvx.sets.projectors.base import Projector
+from vicvx.sets.regions import ConicRegion, Region
+
+PROMISED_ACCURACY = 1e-9
+
+
+class Set(ABC):
+    """A closed convex set. It pickles, and threads can share it."""
+
+    def __init__(self, layout: Layout) -> None:
+        self._layout = layout
+        self._reset()
+
+    def _reset(self) -> None:
+        """Create everything that a pickle leaves out."""
+        self._lock = threading.RLock()
+        self._cache: dict[str, Any] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in vars(self).items() if key not in ("_lock", "_cache")}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._reset()
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} of shape {self._layout.shape}>"
+
+    @abstractmethod
+    def _region(self) -> Region:
+        """The set as it is now: the same object until the set changes."""
+
+    def _region_with(self, g: Any) -> Region:
+        raise InputError("g is an expression of X's variable, so X must be a ConvexSet")
+
+    def project(self, point: Any, G: Any = None) -> Any:
+        """The point of the set that is nearest to `point` in the norm of G.
+
+        Warns with a `RuntimeWarning` if it cannot be found to a relative error of 1e-9.
+
+        Parameters
+        ----------
+        point : array_like
+            Of the set's shape.
+        G : float, array or sparse matrix, optional
+            Symmetric positive definite; a vector is a diagonal. The default is the identity.
+
+        Examples
+        --------
+        >>> import vicvx
+        >>> vicvx.Ball([0, 0], 5).project([6, 8])
+        array([3., 4.])
+        """
+        y, error = self._project(self._flat(point, "point"), G)
+        if error > PROMISED_ACCURACY:
+            message = f"the projection is inexact: its relative error is about {error:.0e}"
+            warnings.warn(message, RuntimeWarning, stacklevel=2)
+        return self._layout.unflatten(y)
+
+    def contains(self, point: Any, tol: float = 1e-8) -> bool:
+        """Whether `point` lies within the Euclidean distance `tol` of the set.
+
+        Examples
+        --------
+        >>> import vicvx
+        >>> vicvx.Simplex(2).contains([0.25, 0.75])
+        True
+        """
+        flat, tol = self._flat(point, "point"), number(tol, "tol")
+        try:
+            y, error = self._project(flat, None)
+        except EmptySetError:
+            return False
+        return error < 1e-6 and norm(y - flat) <= tol + 1e-14 * largest(flat) * (tol > 0)
+
+    def __and__(self, other: "Set") -> "Set":
+        return Intersection(self, other) if isinstance(other, Set) else NotImplemented
+
+    def _flat(self, point: Any, name: str) -> Vector:
+        flat = self._layout.flatten(point, name)
+        require_finite(flat, name)
+        return flat
+
+    def _project(self, point: Vector, G: Any) -> tuple[Vector, float]:
+        with self._lock:
+            region = self._region()
+            # Taken out while in use, so that an interrupted projector is never used again.
+            kept: tuple[Region | None, Metric, Projector | None]
+            kept = old_region, old_metric, projector = self._cache.pop("projector", (None, IDENTITY, None))
+            metric = make_metric(G, point.size, old_metric)
+            if projector is None or region is not old_region or metric is not old_metric:
+                projector = region.projector(metric, Clock())
+                kept = region, metric, projector
+            y = projector.project(point)
+            self._cache["projector"] = kept
+            return y, projector.error
+
+
+class Combination(Set):
+    """A set made of others, rebuilt when one of them changes."""
+
+    def __init__(self, layout: Layout, parts: Sequence[Set], offsets: Sequence[int]) -> None:
+        super().__init__(layout)
+        self._parts, self._offsets = tuple(parts), tuple(offsets)
+
+    @abstractmethod
+    def _without_form(self, regions: Sequence[Region]) -> Region:
+        """The combination when a part is known only by its projection."""
+
+    def _region(self) -> Region:
+        with self._lock:
+            regions = [part._region() for part in self._parts]
+            if self._cache.get("parts") != regions:
+                conic = [region for region in regions if isinstance(region, ConicRegion)]
+                if len(conic) == len(regions):
+                    whole: Region = ConicRegion.combine(conic, self._offsets, self._layout.size)
+                else:
+                    whole = self._without_form(regions)
+                self._cache.update(parts=regions, region=whole)
+            return self._cache["region"]
+
+
+class Intersection(Combination):
+    """What `X & Y` returns."""
+
+    def __init__(self, one: Set, other: Set) -> None:
+        if one._layout.shape != other._layout.shape:
+            shapes = f"{one._layout.shape} and {other._layout.shape}"
+            raise InputError(f"the sets in X & Y must have one shape, not {shapes}")
+        super().__init__(one._layout, [one, other], [0, 0])
+
+    def _without_form(self, regions: Sequence[Region]) -> Region:
+        return oracles.intersection(*regions)
+
+
+class Product(Combination):
+    """The Cartesian product. Its points are lists, with one entry for each factor.
+
+    Examples
+    --------
+    >>> import vicvx
+    >>> vicvx.Product(vicvx.Simplex(2), vicvx.Box([0], [1])).project([[1, 1], [3]])
+    [array([0.5, 0.5]), array([1.])]
+    """
+
+    def __init__(self, *factors: Set) -> None:
+        if not factors or not all(isinstance(factor, Set) for factor in factors):
+            raise InputError("Product takes one or more vicvx sets, each as its own argument")
+        layout = ListLayout([factor._layout for factor in factors])
+        super().__init__(layout, factors, layout.offsets[:-1])
+
+    def _without_form(self, regions: Sequence[Region]) -> Region:
+        return oracles.product(regions, self._offsets)
+
+
+def require_set(X: Any) -> Set:
+    if not isinstance(X, Set):
+        raise InputError(
+            f"X must be a vicvx set such as ConvexSet(x, constraints) or Box(lower, upper), "
+            f"not {type(X).__name__}"
+        )
+    return X

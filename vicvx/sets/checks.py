@@ -1,0 +1,83 @@
+"""What a `ConvexSet` refuses, and why."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from vicvx.errors import EmptySetError, InputError
+
+
+def brief(item: Any) -> str:
+    text = " ".join(str(item).split())
+    return text if len(text) <= 120 else f"{text[:80]} … {text[-35:]}"
+
+
+def checked_variables(variable: Any) -> list[Any]:
+    variables = list(variable) if isinstance(variable, list | tuple) else [variable]
+    for each in variables or [None]:
+        if not isinstance(each, cp.Variable):
+            raise InputError(
+                f"variable must be a cvxpy.Variable or a list of them, not {type(each).__name__}"
+            )
+        _check_leaves(each, f"variable {each.name()}")
+    if len({each.id for each in variables}) < len(variables):
+        raise InputError("variable lists the same cvxpy.Variable twice")
+    return variables
+
+
+def checked_constraints(constraints: Any) -> list[Any]:
+    try:
+        listed = [constraints] if isinstance(constraints, cp.Constraint) else list(constraints)
+    except TypeError:
+        raise InputError(f"constraints must be a list, not {type(constraints).__name__}") from None
+    checked = {}
+    for index, constraint in enumerate(listed):
+        name = f"constraints[{index}]"
+        if isinstance(constraint, bool | np.bool_):  # a comparison of plain numbers
+            if not constraint:
+                raise EmptySetError(f"X is empty: {name} is False")
+            continue
+        if not isinstance(constraint, cp.Constraint):
+            raise InputError(f"{name} must be a CVXPY constraint, not {type(constraint).__name__}")
+        if isinstance(constraint, cp.FiniteSet):
+            raise InputError(f"{name} is a FiniteSet: integer choices do not form a convex set")
+        _check_leaves(constraint, name)
+        if not constraint.is_dcp():
+            raise InputError(f"{name} is not convex by CVXPY's DCP rules: {brief(constraint)}")
+        checked[constraint.id] = constraint
+    return list(checked.values())
+
+
+def checked_solver(solver: Any, options: Any) -> str | None:
+    if options is not None and not isinstance(options, dict):
+        raise InputError(f"solver_options must be a dict, not {type(options).__name__}")
+    if solver is None:
+        return None
+    installed = cp.installed_solvers()
+    if not isinstance(solver, str) or solver.upper() not in installed:
+        raise InputError(f"solver {solver!r} is not installed; choose from {', '.join(installed)}")
+    return solver.upper()
+
+
+def check_convex_term(g: Any, variables: Sequence[Any]) -> None:
+    if not isinstance(g, cp.Expression):
+        raise InputError(f"g must be a CVXPY expression, not {type(g).__name__}")
+    if g.size != 1:
+        raise InputError(f"g must be a scalar, but it has shape {g.shape}")
+    _check_leaves(g, "g")
+    if not g.is_convex():
+        raise InputError(f"g is not convex by CVXPY's DCP rules: {brief(g)}")
+    known = {variable.id for variable in variables}
+    for variable in g.variables():
+        if variable.id not in known:
+            raise InputError(f"g may depend on X's variable alone, but it uses {variable.name()}")
+
+
+def _check_leaves(item: Any, name: str) -> None:
+    for variable in item.variables():
+        if variable.attributes["integer"] or variable.attributes["boolean"]:
+            raise InputError(f"{name} is integer or boolean, so the set is not convex")
+    if any(leaf.is_complex() for leaf in (*item.variables(), *item.parameters(), *item.constants())):
+        raise InputError(f"{name} is complex; write its real and imaginary parts as real ones")

@@ -1,0 +1,76 @@
+"""Regions that are known only through projections: a user's own, and what is built from it."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from vicvx.arrays import EPS, TINY, Vector, clip, largest
+from vicvx.clock import Clock
+from vicvx.errors import InputError
+from vicvx.metric import IDENTITY, Metric
+from vicvx.sets.projectors.base import Projector
+from vicvx.sets.regions import Region
+
+# A projection and its relative error, from a point.
+Projection = Callable[[Vector], tuple[Vector, float]]
+
+
+class OracleRegion(Region):
+    """`start` makes a fresh Euclidean projection for each solve."""
+
+    def __init__(self, lower: Vector, upper: Vector, start: Callable[[Clock], Projection]) -> None:
+        self.lower, self.upper, self._start = lower, upper, start
+
+    def projector(self, metric: Metric, clock: Clock) -> Projector:
+        if not metric.is_scalar:
+            raise InputError("G must be a scalar: a ProjectionSet has only a Euclidean projection")
+        return _Oracle(self._start(clock))
+
+
+class _Oracle(Projector):
+    def __init__(self, projection: Projection) -> None:
+        self._projection = projection
+
+    def project(self, point: Vector, step: float = 1.0) -> Vector:
+        y, self.error = self._projection(point)
+        return y
+
+
+def product(parts: Sequence[Region], offsets: Sequence[int]) -> OracleRegion:
+    def start(clock: Clock) -> Projection:
+        projectors = [part.projector(IDENTITY, clock) for part in parts]
+
+        def projection(point: Vector) -> tuple[Vector, float]:
+            pieces = zip(projectors, np.split(point, offsets[1:]), strict=True)
+            y = np.concatenate([projector.project(piece) for projector, piece in pieces])
+            return y, max(projector.error for projector in projectors)
+
+        return projection
+
+    lower, upper = (np.concatenate(side) for side in zip(*[(p.lower, p.upper) for p in parts], strict=True))
+    return OracleRegion(lower, upper, start)
+
+
+def intersection(one: Region, other: Region) -> OracleRegion:
+    """Projects by Dykstra's method, which converges linearly at best."""
+    lower, upper = np.maximum(one.lower, other.lower), np.minimum(one.upper, other.upper)
+
+    def start(clock: Clock) -> Projection:
+        first, second = one.projector(IDENTITY, clock), other.projector(IDENTITY, clock)
+
+        def projection(point: Vector) -> tuple[Vector, float]:
+            normal = np.zeros(point.size)
+            for _ in range(10_000):
+                clock.check()
+                y = first.project(point - normal)
+                z = second.project(y + normal)
+                normal = normal + (y - z)
+                apart = largest(y - z)
+                if apart <= 4 * EPS * max(largest(point), largest(z)):
+                    break
+            error = apart / (max(largest(point), largest(z)) + TINY)
+            return clip(z, lower, upper), max(10 * error, first.error, second.error)
+
+        return projection
+
+    return OracleRegion(lower, upper, start)

@@ -1,0 +1,23 @@
+"""What every projector offers."""
+
+from abc import ABC, abstractmethod
+
+from vicvx.arrays import Vector
+from vicvx.conic.form import PrimalDual
+
+
+class Projector(ABC):
+    """Projects in one metric G. It may remember its last answer, so threads must not share one."""
+
+    error = 0.0  # the estimated relative error of the last answer
+
+    @abstractmethod
+    def project(self, point: Vector, step: float = 1.0) -> Vector:
+        """The y in X that minimizes ½‖y − point‖²_G + step·g(y), as a new array."""
+
+    def solution(self) -> PrimalDual | None:
+        """The last answer with its multipliers, divided by the step; None if there are none."""
+        return None
+
+    def resume(self, solution: PrimalDual) -> None:  # noqa: B027
+        """Start the next projection from `solution`, if a start is of any use."""

@@ -1,0 +1,68 @@
+"""Boxes cut by one plane each: simplices, budgets, half-spaces."""
+
+import numpy as np
+
+from vicvx.arrays import EPS, Indices, Matrix, Vector, clip, largest
+from vicvx.conic.form import ConicForm, Kind
+from vicvx.conic.roots import find_roots
+from vicvx.errors import EmptySetError
+
+
+class BoxSlices:
+    """Rows a·y = b or a·y ≤ b on separate entries. Then y = clip(point − θ·a/G) for some θ."""
+
+    def __init__(self, form: ConicForm, rows: Indices, A: Matrix, weights: Vector) -> None:
+        self.columns: Indices | slice = A.indices
+        self._a, self._b, self._shift = A.data, form.b[rows], A.data / weights[A.indices]
+        self._starts, self._row = A.indptr[:-1], np.repeat(np.arange(rows.size), np.diff(A.indptr))
+        self._lower, self._upper = form.lower[A.indices], form.upper[A.indices]
+        self._is_equation = form.rows.kind[rows] == Kind.ZERO
+        self._slope = self._a * self._shift
+        self._least_slope = np.minimum.reduceat(self._slope, self._starts)
+        ends = np.sort(self._a * [self._lower, self._upper], axis=0)
+        finite = np.abs(np.where(np.isfinite(ends), ends, 0))
+        self._span = self._sum(finite.max(axis=0)) + np.abs(self._b)
+        too_high = self._sum(ends[0]) - self._b > 8 * EPS * self._sum(finite[0])
+        too_low = self._b - self._sum(ends[1]) > 8 * EPS * self._sum(finite[1])
+        if np.any(too_high | (too_low & self._is_equation)):
+            raise EmptySetError("X is empty: no point within the bounds meets a linear constraint")
+
+    @classmethod
+    def recognize(cls, form: ConicForm, rows: Indices, weights: Vector) -> "BoxSlices | None":
+        A = form.A[rows].sorted_indices()
+        return cls(form, rows, A, weights) if np.bincount(A.indices).max() == 1 else None
+
+    def _sum(self, terms: Vector) -> Vector:
+        return np.add.reduceat(terms, self._starts)
+
+    def _root(self, point: Vector, least: Vector) -> Vector:
+        """The θ ≥ `least` of each row."""
+
+        def equation(theta: Vector) -> tuple[Vector, Vector, Vector]:
+            moved = point - theta[self._row] * self._shift
+            y = clip(moved, self._lower, self._upper)
+            terms, slope = self._a * y, self._sum(self._slope * (y == moved))
+            value = self._b - self._sum(terms)
+            value[(value > 0) & (theta == least)] = 0
+            return value, slope, 2 * EPS * (self._sum(np.abs(terms)) + np.abs(theta) * slope)
+
+        reach = 2 * (self._span + self._sum(np.abs(self._a * point))) / self._least_slope
+        with np.errstate(all="ignore"):
+            return find_roots(equation, np.maximum(least, -reach), reach, np.zeros(reach.size))
+
+    def _solve(self, point: Vector) -> tuple[Vector, Vector]:
+        least = np.where(self._is_equation, -np.inf, 0.0)
+        theta = self._root(point, least)
+        moved = point - theta[self._row] * self._shift
+        y = clip(moved, self._lower, self._upper)
+        if largest(theta[self._row] * self._shift) > 16 * largest(y):
+            # The shift from afar has rounded y's digits away; a second, short one restores the sum.
+            moved -= self._root(moved, least - theta)[self._row] * self._shift
+            y = clip(moved, self._lower, self._upper)
+        return y, theta
+
+    def project(self, point: Vector) -> Vector:
+        return self._solve(point)[0]
+
+    def multipliers(self, point: Vector) -> Vector:
+        return self._solve(point)[1]

@@ -1,0 +1,1 @@
+"""One file for each outside solver, with its quirks. Their answers are only starts for Newton."""
