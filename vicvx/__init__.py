@@ -1,4 +1,40 @@
+"""Variational inequalities on any convex set that CVXPY can express.
+
+`solve(F, X)` finds x in X with ⟨F(x), z − x⟩ ≥ 0 for all z in X. The names in `__all__` and in
+`vicvx.problems` are public; the other modules may change in any release.
+"""
+
+from vicvx import problems
+from vicvx.core.line_search import Armijo, ExactLineSearch
+from vicvx.driver.solve import solve
 from vicvx.errors import EmptySetError, InputError
+from vicvx.measures import error_bound, gap, gap_subgradient
+from vicvx.result import Result, Status
 from vicvx.sets.base import Product
 from vicvx.sets.convex_set import ConvexSet
 from vicvx.sets.shorthands import Ball, Box, Polyhedron, ProjectionSet, Simplex
+from vicvx.sweeps import sweep
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Armijo",
+    "Ball",
+    "Box",
+    "ConvexSet",
+    "EmptySetError",
+    "ExactLineSearch",
+    "InputError",
+    "Polyhedron",
+    "Product",
+    "ProjectionSet",
+    "Result",
+    "Simplex",
+    "Status",
+    "error_bound",
+    "gap",
+    "gap_subgradient",
+    "problems",
+    "solve",
+    "sweep",
+]

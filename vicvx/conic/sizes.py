@@ -37,7 +37,7 @@ def fit_sizes(form: ConicForm, x_sizes: Vector | None = None) -> tuple[Vector, V
     # A constant inside a cone is exact; on a linear row it may be a limit that is never met.
     trust = np.where((form.rows.kind[anchored] == Kind.NONNEG) & (x_sizes is not None), 0.01, 1)
     system = sp.block_array(
-        [[-columns, ties[form.entry_rows]], [None, sp.diags_array(trust) @ ties[anchored]]], "csr"
+        [[-columns, ties[form.entry_rows]], [None, sp.diags_array(trust) @ ties[anchored]]], format="csr"
     )
     weight = 1 / np.sqrt(np.bincount(system.indices, system.data**2, width + m) + 1e-9)
     system.data *= weight[system.indices]

@@ -66,9 +66,7 @@ class Set(ABC):
         array([3., 4.])
         """
         y, error = self._project(self._flat(point, "point"), G)
-        if error > PROMISED_ACCURACY:
-            message = f"the projection is inexact: its relative error is about {error:.0e}"
-            warnings.warn(message, RuntimeWarning, stacklevel=2)
+        warn_if_inexact(error, stacklevel=3)
         return self._layout.unflatten(y)
 
     def contains(self, point: Any, tol: float = 1e-8) -> bool:
@@ -165,6 +163,13 @@ class Product(Combination):
 
     def _without_form(self, regions: Sequence[Region]) -> Region:
         return oracles.product(regions, self._offsets)
+
+
+def warn_if_inexact(error: float, stacklevel: int) -> None:
+    """For calls that return a bare number or array, and have no other way to say so."""
+    if error > PROMISED_ACCURACY:
+        message = f"the projection is inexact: its relative error is about {error:.0e}"
+        warnings.warn(message, RuntimeWarning, stacklevel=stacklevel)
 
 
 def require_set(X: Any) -> Set:

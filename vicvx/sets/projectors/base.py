@@ -10,6 +10,7 @@ class Projector(ABC):
     """Projects in one metric G. It may remember its last answer, so threads must not share one."""
 
     error = 0.0  # the estimated relative error of the last answer
+    is_iterative = False
 
     @abstractmethod
     def project(self, point: Vector, step: float = 1.0) -> Vector:

@@ -77,6 +77,8 @@ class _Distance:
 class IterativeProjector(Projector):
     """`forced` is a solver that must be asked first for every projection."""
 
+    is_iterative = True
+
     def __init__(
         self, shared: ScaledProjection, clock: Clock, forced: MakeSolver | None = None
     ) -> None:
@@ -102,7 +104,7 @@ class IterativeProjector(Projector):
         return y
 
     def solution(self) -> PrimalDual | None:
-        if self._last is None:
+        if self._last is None or not self._weight:
             return None
         return self._shared.form.to_form(self._last).times(1 / self._weight)
 
@@ -122,7 +124,7 @@ class IterativeProjector(Projector):
         self._distance.aim(q, curvature)
         self._kkt.least_size = curvature * pull + TINY
         weight = curvature * step
-        if self._last is not None and weight != self._weight:
+        if self._last is not None and weight != self._weight and self._weight:
             self._last, self._last_point = self._last.times(weight / self._weight), None
         self._weight = weight
         self._size = curvature * pull or form.extent or 1.0

@@ -1,0 +1,1 @@
+"""What the methods work with: F checked and counted, the gap function, steps and Jacobians."""

@@ -1,0 +1,167 @@
+"""F as Newton's method sees it: in balanced units, with a Jacobian that is renewed when needed."""
+
+import math
+
+import numpy as np
+import scipy.sparse as sp
+
+from vicvx.arrays import Matrix, Vector, dense, largest, norm
+from vicvx.conic.form import ConicForm
+from vicvx.conic.scaling import ScaledForm
+from vicvx.conic.sizes import fit_sizes
+from vicvx.core.jacobian import Differences, GivenJacobian
+from vicvx.core.problem import Problem
+
+LARGEST_REMEMBERED = 250_000  # entries of a Jacobian that a result may keep for a warm start
+
+
+class ScaledOperator:
+    """The `Operator` of the KKT system, in units chosen from F and its Jacobian at x.
+
+    With `resize`, the cones are turned for the size of x rather than for that of the set's data.
+    """
+
+    def __init__(self, problem: Problem, x: Vector, f: Vector, resize: bool) -> None:
+        form, jacobian = problem.region.form, problem.jacobian
+        assert form is not None and jacobian is not None
+        self._problem, self._source, self.n = problem, jacobian, problem.n
+        reach = _reach(form, x)
+        remembered = problem.memory.pop("jacobian", None)
+        if isinstance(jacobian, GivenJacobian):
+            J = jacobian.at(x)
+        elif remembered is not None:
+            J = remembered
+        else:
+            J = _first_differences(problem, jacobian, x, f, reach)
+        curvature = _curvature(J, x, f, reach)
+        self.form = ScaledForm(form, curvature)
+        self.unit = self.form.unit[: self.n]
+        if resize and (size := largest(x / self.unit)):
+            self.form = ScaledForm(form, curvature, size * self.unit)
+        self._last = x, f
+        self._adopt(J, x / self.unit, self.unit * f, math.inf)
+        self._fresh, self._distrusted = remembered is None, False
+
+    def _adopt(self, J: Matrix, z: Vector, f: Vector, residual: float) -> None:
+        self.unscaled = J
+        if isinstance(J, np.ndarray):
+            self._J = self.unit[:, None] * J * self.unit
+        else:
+            data = J.data * np.repeat(self.unit, np.diff(J.indptr)) * self.unit[J.indices]
+            self._J = sp.csr_array((data, J.indices, J.indptr), J.shape)
+        self._anchor, self._fresh, self._distrusted = (z, f, residual), True, False
+
+    def remember(self) -> None:
+        J = self.unscaled
+        if isinstance(self._source, Differences) and J.size <= LARGEST_REMEMBERED:
+            self._problem.memory["jacobian"] = J
+
+    def value(self, z: Vector) -> Vector:
+        x = z[: self.n] * self.unit
+        if not np.array_equal(x, self._last[0]):
+            if not math.isfinite(x.dot(x)):
+                return z * np.nan
+            self._last = x, self._problem.F(x)
+        value = self.form.cost.copy()
+        value[: self.n] += self.unit * self._last[1]
+        return value
+
+    def plain_value(self, value: Vector) -> Vector:
+        """F(x), from what `value` returned."""
+        return (value[: self.n] - self.form.cost[: self.n]) / self.unit
+
+    def jacobian(self, z: Vector, value: Vector, residual: float) -> Matrix:
+        z, f = z[: self.n], self.unit * self.plain_value(value)
+        old_z, old_f, old_residual = self._anchor
+        dz = z - old_z
+        if not dz.any() and not self._distrusted:
+            self._anchor = z, f, residual
+            return self._J
+        if isinstance(self._source, GivenJacobian):
+            self._adopt(self._source.at(z * self.unit), z, f, residual)
+        elif self._distrusted or norm(f - old_f - self._J @ dz) > 0.03 * min(old_residual, 30 * residual):
+            steps = self.unit * _difference_steps(z, largest(dz), self._problem.F.precision)
+            self._adopt(self._source.at(z * self.unit, f / self.unit, steps), z, f, residual)
+        else:  # it predicted the last step well, and differences are dear
+            self._anchor, self._fresh = (z, f, residual), False
+        return self._J
+
+    def distrust(self) -> bool:
+        self._distrusted = not self._fresh
+        return self._distrusted
+
+
+def _difference_steps(z: Vector, last_move: float, precision: float) -> Vector:
+    """The usual √eps, but shorter than the last move, lest they straddle a kink at the solution."""
+    size = np.maximum(np.abs(z), 0.01 * (largest(z) or last_move))
+    usual = math.sqrt(precision) * size
+    return np.maximum(np.minimum(usual, 0.01 * last_move or math.inf), precision**0.75 * size)
+
+
+def _first_differences(
+    problem: Problem, source: Differences, x: Vector, f: Vector, reach: Vector
+) -> Matrix:
+    """Differences where the units of x are unknown: they are redone until their steps fit."""
+    root, width = math.sqrt(problem.F.precision), problem.region.upper - problem.region.lower
+    guess = np.where(x != 0, np.abs(x), np.minimum(np.where(reach > 0, reach, 1.0), largest(x) or np.inf))
+    J = source.at(x, f, root * guess)
+    for _ in range(4):
+        steepest = _column_max(J)
+        # A step whose effect on F is lost in rounding was too short.
+        change = steepest * root * guess
+        lost = (change <= 1e3 * problem.F.precision * np.abs(f)) & (root * guess < width) & (f != 0)
+        lost &= root * guess < np.where(reach > 0, reach, np.inf)
+        # From zero, one that changes F by its own size was too long.
+        coarse = (x == 0) & (f != 0) & (_column_diagonal(J) * root * guess > 1e-3 * np.abs(f))
+        if not (redo := lost | coarse).any():
+            break
+        guess = guess * np.where(lost, root**-0.75, np.where(coarse, root**0.75, 1))
+        fresh = source.at(x, f, root * guess, redo)
+        if isinstance(J, np.ndarray) or isinstance(fresh, np.ndarray):
+            J = dense(J) * ~redo + dense(fresh)
+        else:
+            J = sp.csr_array(J @ sp.diags_array(1.0 * ~redo) + fresh)
+    return J
+
+
+def _column_diagonal(J: Matrix) -> Vector:
+    return np.abs(J.diagonal())
+
+
+def _column_max(J: Matrix) -> Vector:
+    if isinstance(J, np.ndarray):
+        return np.abs(J).max(axis=0)
+    most = np.zeros(J.shape[1])
+    np.maximum.at(most, J.indices, np.abs(J.data))
+    return most
+
+
+def _reach(form: ConicForm, x: Vector) -> Vector:
+    """How large each entry of x may be expected to get; zero where nothing tells."""
+    width = (form.upper - form.lower)[: form.n]
+    reach = np.where(width < np.inf, width, 0)
+    if form.b.size:
+        sizes = np.exp2(fit_sizes(form)[0][: form.n])
+        coupled = np.bincount(form.A.indices, minlength=form.width)[: form.n] > 0
+        if not form.b.any():  # a cone tells only the proportions
+            sizes *= largest(coupled * x / sizes)
+        reach = np.where(coupled, np.minimum(np.maximum(sizes, np.abs(x)), width), reach)
+    return reach
+
+
+def _curvature(J: Matrix, x: Vector, f: Vector, reach: Vector) -> Vector:
+    """The diagonal that equilibrates J, by Ruiz's method. A constant F counts as F/reach."""
+    # Unlike J itself, this does not change when one equation is multiplied by a constant.
+    links = np.sqrt(np.abs(J * J.T)) if isinstance(J, np.ndarray) else sp.csr_array(abs(J * J.T).sqrt())
+    steepest = _column_max(links)
+    reach = np.where((reach > 0) | (steepest > 0), reach, np.maximum(np.abs(x), largest(x) or 1.0))
+    own = _column_diagonal(J) + np.where(reach > 0, np.abs(f) / reach, 0)
+    curvature = np.where(own > 0, own, steepest)
+    for _ in range(6):
+        unit = np.where(curvature > 0, curvature**-0.5, 0)
+        scaled = unit[:, None] * links if isinstance(links, np.ndarray) else sp.diags_array(unit) @ links
+        excess = np.maximum(_column_max(scaled) * unit, own * unit**2)
+        curvature = curvature * excess
+        if np.all((excess < 2) & ((excess > 0.5) | (excess == 0))):
+            break
+    return curvature

@@ -1,0 +1,111 @@
+"""One variational inequality, and its gap function."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from vicvx.arrays import EPS, Vector, clip, is_finite, norm
+from vicvx.clock import Clock
+from vicvx.conic.form import PrimalDual
+from vicvx.core.iterate import Iterate
+from vicvx.core.jacobian import Jacobian
+from vicvx.core.operator import Operator
+from vicvx.metric import Metric
+from vicvx.sets.projectors.base import Projector
+from vicvx.sets.regions import Region
+
+
+@dataclass(slots=True)
+class GapPoint:
+    """x with F(x), the direction d = y(x) − x, and φ(x), all for the metric G/step."""
+
+    x: Vector
+    f: Vector
+    d: Vector
+    gap: float  # infinite where F is not defined
+    step: float
+
+
+class Problem:
+    """Everything that one solve works on.
+
+    Attributes
+    ----------
+    jacobian
+        None if there is no affordable way to get one.
+    may_rescale
+        Whether a method may work in another metric than G, since the user chose neither G nor tol.
+    memory
+        What methods leave, by name, for a warm start of a later solve.
+    """
+
+    def __init__(
+        self,
+        F: Operator,
+        region: Region,
+        metric: Metric,
+        clock: Clock,
+        jacobian: Jacobian | None = None,
+        may_rescale: bool = False,
+    ) -> None:
+        self.F, self.region, self.metric, self.clock = F, region, metric, clock
+        self.jacobian, self.may_rescale = jacobian, may_rescale
+        self.n = region.lower.size
+        self.projector = region.projector(metric, clock)
+        self.memory: dict[str, Any] = {}
+
+    def projector_in(self, metric: Metric, solution: PrimalDual | None = None) -> Projector:
+        """A projector for `metric`, ready to go on from `solution` or from the last projection."""
+        if metric is self.metric:
+            projector = self.projector
+        else:
+            projector = self.region.projector(metric, self.clock)
+            if solution is None and projector.is_iterative:
+                solution = self.projector.solution()
+        if solution is not None:
+            projector.resume(solution)
+        return projector
+
+    def within_bounds(self, x: Vector) -> Vector:
+        return clip(x, self.region.lower, self.region.upper)
+
+    def gap_at(self, x: Vector, f: Vector | None = None, step: float = 1.0) -> GapPoint:
+        """Equation (5) of the paper, as ½‖d‖²_G plus a term that cannot be negative on X.
+
+        On the boundary that term is the product of a large normal and a small distance. It is
+        dropped where it is mere rounding, which would otherwise swamp ‖d‖².
+        """
+        f = self.F(x) if f is None else f
+        if not is_finite(f):
+            return GapPoint(x, f, f, math.inf, step)
+        push = self.metric.solve(f)
+        y = self.projector.project(x - push if step == 1 else x - step * push, step)
+        d = y - x
+        pull = self.metric.apply(d) if step == 1 else self.metric.apply(d) / step
+        inward = f + pull
+        excess, size = -inward.dot(d), np.abs(inward).dot(np.abs(x))
+        if (g := self.region.g) is not None:
+            at_x, at_y = g(x), g(y)
+            excess, size = excess + at_x - at_y, size + abs(at_y)
+        if abs(excess) <= (4 * EPS + self.projector.error) * size:
+            excess = 0.0
+        gap = float(0.5 * pull.dot(d) + excess)
+        return GapPoint(x, f, d, gap if gap == gap else math.inf, step)
+
+    def measured(self, x: Vector, f: Vector, method: str) -> Iterate:
+        """A point of X with its exact residual and gap."""
+        point = self.gap_at(x, f)
+        return Iterate(x, f, method, norm(point.d), point.gap)
+
+    def bounded(
+        self, x: Vector, f: Vector, method: str, imbalance: Vector, metric: Metric
+    ) -> Iterate:
+        """A point of X where `imbalance` − F(x) is a normal. That bounds its residual and gap."""
+        if self.metric.is_identity and metric.is_identity:
+            size = norm(imbalance)
+            return Iterate(x, f, method, size, 0.5 * size * size, size)
+        move = self.metric.solve(imbalance)
+        size = math.sqrt(max(imbalance.dot(metric.solve(imbalance)), 0))
+        return Iterate(x, f, method, norm(move), 0.5 * float(move.dot(imbalance)), size, metric)

@@ -1,0 +1,53 @@
+"""The first iterate: the user's x0 projected, or a point of X where F is defined."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from vicvx.arrays import Vector, is_finite, largest
+from vicvx.conic.form import PrimalDual
+from vicvx.core.iterate import Iterate
+from vicvx.core.problem import Problem
+from vicvx.errors import InputError
+
+
+def first_iterate(
+    problem: Problem, x0: Vector | None, solution: PrimalDual | None, method: str, feasible: bool
+) -> Iterate:
+    """Unless it must be `feasible`, the point may meet only the simple bounds."""
+    origin = np.zeros(problem.n) if x0 is None else x0
+    if not feasible:
+        x = problem.within_bounds(origin)
+        if is_finite(f := problem.F(x)):
+            return Iterate(x, f, method, math.nan, math.nan, feasible=False, solution=solution)
+    nearest = problem.projector.project(origin, 0.0)
+    g = problem.region.g
+    if g is not None and not g(nearest) < 1e300:
+        nearest = problem.projector.project(origin)
+    for x in [nearest] if x0 is not None else _candidates(problem, nearest):
+        if is_finite(f := problem.F(x)):
+            if solution is not None:
+                problem.projector.resume(solution)
+            start = problem.measured(x, f, method)
+            start.solution = solution
+            return start
+    if x0 is None:
+        raise InputError("F is not finite (NaN or infinity) at any start that was tried; give an x0")
+    raise InputError("F is not finite (NaN or infinity) at x0, projected onto X; choose another x0")
+
+
+def _candidates(problem: Problem, nearest: Vector) -> Iterator[Vector]:
+    """The point nearest to zero, then points ever more likely to be inside X."""
+    yield nearest
+    lower, upper = problem.region.lower, problem.region.upper
+    size, random = largest(nearest) or 1.0, np.random.default_rng(0)
+    for reach in size * 10.0 ** np.array([0, 1, -1, 2, -3, 4, -6, 7, -10, 10]):
+        inset = np.minimum(reach, (upper - lower) / 2)
+        centre = np.clip(nearest, lower + inset, upper - inset)
+        for shift in (0.0, reach, -reach):
+            yield problem.projector.project(centre + shift, 0.0)
+        # A mean of points on different faces lies off all of them.
+        around = [problem.projector.project(centre + reach * random.normal(size=problem.n), 0.0) for _ in range(12)]
+        yield problem.within_bounds(np.mean(around, axis=0))
+        yield from around[:2]

@@ -1,0 +1,89 @@
+"""The forward step Π(x − s·G⁻¹F) that first-order methods are made of, and its first length s."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from vicvx.arrays import TINY, Vector, is_finite, largest, norm
+from vicvx.core.iterate import Iterate
+from vicvx.core.problem import Problem
+from vicvx.metric import Metric
+
+
+class Landing(NamedTuple):
+    """A point of X, F there, and F plus the normal that the projection showed."""
+
+    x: Vector
+    f: Vector
+    imbalance: Vector
+
+
+class Stepper:
+    def __init__(self, problem: Problem, metric: Metric) -> None:
+        self._problem, self.metric = problem, metric
+        self._projector = problem.projector_in(metric)
+
+    def project(self, x: Vector, f: Vector, step: float) -> Vector:
+        return self._projector.project(x - step * self.metric.solve(f), step)
+
+    def land(self, x: Vector, f: Vector, step: float) -> Landing | None:
+        """The step from x along −f, or None if F is not defined where it ends."""
+        target = self.metric.solve(f) * -step
+        target += x
+        if not is_finite(target):
+            return None
+        y = self._projector.project(target, step)
+        f_y = self._problem.F(y)
+        if not is_finite(f_y):
+            return None
+        imbalance = self.metric.apply(target - y)
+        imbalance /= step
+        imbalance += f_y
+        return Landing(y, f_y, imbalance)
+
+    def iterate(self, landing: Landing, method: str) -> Iterate:
+        return self._problem.bounded(landing.x, landing.f, method, landing.imbalance, self.metric)
+
+    def slope(self, dx: Vector, df: Vector) -> float:
+        """‖ΔF‖ / ‖Δx‖ in the metric."""
+        metric = self.metric
+        return math.sqrt(abs(df.dot(metric.solve(df))) / (abs(dx.dot(metric.apply(dx))) + TINY))
+
+    def first_step(self, start: Iterate) -> tuple[float, Landing | None]:
+        """A step near 1/slope whatever the units, and the last trial that led to it."""
+        x, f = start.x, start.f
+        push = largest(self.metric.solve(f))
+        step = 0.5 * (largest(x) or 1.0) / push if push else 1.0
+        landing, shortened = None, False
+        for _ in range(30):
+            if (trial := self.land(x, f, step)) is None:
+                step, shortened = step / 8, True
+                continue
+            landing = trial
+            if not (moved := norm(landing.x - x)):
+                break
+            ratio = step * self.slope(landing.x - x, landing.f - f)
+            if ratio > 30:  # the slope far away may say nothing about the slope here
+                step, shortened = step / min(ratio, 1e4), True
+            elif ratio > 1e-3:
+                return step / ratio, landing
+            elif shortened or moved < 1e-3 * step * norm(self.metric.solve(f)):
+                break  # the set or F's domain stops the step, so a longer one gains nothing
+            else:
+                step *= 1e4 if ratio < 1e-6 else 0.1 / ratio
+        return step, landing
+
+
+class Patience:
+    """Runs out when `window` iterations in a row have not cut a measure by `factor`."""
+
+    def __init__(self, window: int, factor: float) -> None:
+        self._window, self._factor = window, factor
+        self._mark, self._waited = np.inf, 0
+
+    def lasts(self, measure: float) -> bool:
+        self._waited += 1
+        if measure < self._factor * self._mark:
+            self._mark, self._waited = measure, 0
+        return self._waited < self._window

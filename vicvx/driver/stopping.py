@@ -1,0 +1,184 @@
+"""When an iterate counts as a solution. A method's own figures only decide when to look."""
+
+import math
+from dataclasses import dataclass, replace
+
+from vicvx.arrays import EPS, Vector, is_finite, largest, norm
+from vicvx.conic.form import PrimalDual
+from vicvx.core.iterate import Iterate
+from vicvx.core.problem import Problem
+from vicvx.driver.backward_error import BackwardError, Finding, distance_along_residual
+from vicvx.driver.runaway import has_run_away
+from vicvx.metric import Metric
+
+DIGITS = 1e-8  # the relative error of x that tol=None aims at
+WORST_PROJECTION = 1e-6  # the relative error of a projection beyond which it proves nothing
+
+
+@dataclass
+class Proof:
+    point: Iterate
+    message: str
+    solution: PrimalDual | None
+
+
+class Rule:
+    """`doubt` says why the last iterate that looked solved was refused."""
+
+    doubt = ""
+    ran_away = False
+
+    def __init__(self, problem: Problem, start: Iterate) -> None:
+        self._problem, self._start = problem, start
+
+    def examine(self, iterate: Iterate) -> Proof | None:
+        raise NotImplementedError
+
+    def _is_too_inexact(self, projection_error: float) -> bool:
+        if projection_error > WORST_PROJECTION:
+            self.doubt = (
+                f"The projection onto X is inexact, with a relative error of about "
+                f"{projection_error:.0e}: X may have no interior, or be barely empty."
+            )
+        return projection_error > WORST_PROJECTION
+
+
+class WithinTolerance(Rule):
+    """The paper's stop: ‖y(x) − x‖ ≤ tol."""
+
+    def __init__(self, problem: Problem, start: Iterate, tol: float) -> None:
+        super().__init__(problem, start)
+        self._tol = self._look_below = tol
+
+    def examine(self, iterate: Iterate) -> Proof | None:
+        if not (iterate.residual <= self._look_below or iterate.settled):
+            return None
+        problem, x = self._problem, iterate.x
+        if (point := inside(problem, iterate)) is None:
+            return None
+        problem.projector_in(problem.metric, iterate.solution)
+        residual, projector = norm(problem.gap_at(point.x, point.f).d), problem.projector
+        error = projector.error * largest(x) if projector.error > 1e-12 else 0.0
+        # Where x is so large that x − F(x) rounds to x, a zero residual shows nothing.
+        push = abs(problem.metric.solve(point.f))
+        hidden = norm(push * ((push <= EPS * abs(x)) & (problem.region.lower < x) & (x < problem.region.upper)))
+        if residual + error + hidden <= self._tol:
+            message = f"The residual {residual:.1e} is within tol = {self._tol:g}."
+            return Proof(point, message, projector.solution())
+        self._is_too_inexact(projector.error)
+        if residual <= self._tol:
+            self.doubt = self.doubt or "At this size of x, tol is below the accuracy of a projection."
+        self._look_below = min(self._look_below, iterate.residual / 2)
+        return None
+
+
+class EightDigits(Rule):
+    """About eight correct digits of x, whatever the units.
+
+    While a method is making progress, it must bring the imbalance close to rounding, since a
+    direction in which F is nearly flat shows only then. Once it has settled, less will do if an
+    estimate of the error in x agrees.
+    """
+
+    def __init__(self, problem: Problem, start: Iterate) -> None:
+        super().__init__(problem, start)
+        self._trend = _Trend(start.metric)
+        self._look_below = math.inf
+
+    def examine(self, iterate: Iterate) -> Proof | None:
+        if iterate.metric is not self._trend.metric and iterate.imbalance < math.inf:
+            self._trend, self._look_below = _Trend(iterate.metric), math.inf
+        coarse = self._problem.F.precision / EPS
+        if iterate.settled:
+            return self._examine_settled(iterate, coarse)
+        if iterate.imbalance == math.inf:
+            return None
+        backward, forward = self._trend.errors(iterate)
+        if iterate.imbalance >= self._look_below or backward > min(1e-12 * coarse, 1e-6):
+            return None
+        if forward > min(DIGITS / 10 * coarse, 1e-5) and backward > 4 * EPS * coarse:
+            return None
+        goal = min(DIGITS / 10 * coarse, 1e-5)
+        finding = BackwardError(self._problem, iterate).measure(goal)
+        if max(finding.error, finding.projection_error) <= goal:
+            return self._proof(iterate, finding)
+        self._look_below = iterate.imbalance / 10
+        return None
+
+    def _examine_settled(self, iterate: Iterate, coarse: float) -> Proof | None:
+        problem, size, world = self._problem, largest(iterate.x), largest(self._start.x) or 1.0
+        goal = min(DIGITS * coarse, 1e-4)
+        floor = min(1e-6 * coarse, 0.01) * size if size > 1e-13 * coarse * world else 1e-6 * world
+        if not iterate.feasible:
+            return None
+        finding = BackwardError(problem, iterate, floor).measure(goal)
+        if self._is_too_inexact(finding.projection_error):
+            return None
+        goal = max(goal, 3 * finding.projection_error)
+        if finding.error > goal:
+            return None
+        if finding.error > 1e-14 * coarse and size > floor:
+            error = iterate.error
+            if error is None:
+                error = distance_along_residual(problem, iterate, finding) / size
+                if finding.error > 1e-12 * coarse:
+                    error = max(error, self._trend.errors(iterate)[1] / 10)
+            if error > 3 * goal:
+                self.doubt = f"F is nearly flat here: x may be off by a fraction {min(error, 1):.0e}."
+                return None
+        return self._proof(iterate, finding)
+
+    def _proof(self, iterate: Iterate, finding: Finding) -> Proof | None:
+        problem = self._problem
+        if has_run_away(problem, self._start, iterate, finding.variation, finding.error):
+            self.ran_away = True
+            return None
+        message = "Solved to about 8 digits."
+        if problem.F.precision > EPS:
+            bits, digits = (32, 5) if problem.F.precision < 1e-6 else (16, 2)
+            message = f"Solved to about {digits} digits, as far as F's float{bits} values allow."
+        elif finding.projection_error > DIGITS / 10:
+            digits = int(-math.log10(3 * finding.projection_error))
+            message = f"Solved to about {digits} digits: the projection onto X is inexact."
+        return Proof(iterate, message, finding.solution)
+
+
+class _Trend:
+    """What the way so far says about F: how steep it is at most, and how flat at least."""
+
+    def __init__(self, metric: Metric) -> None:
+        self.metric = metric
+        self._mark: Iterate | None = None
+        self._slopes: list[float] = []
+        self._flatness = 0.0  # distance travelled per imbalance removed
+        self._push = 0.0
+
+    def errors(self, iterate: Iterate) -> tuple[float, float]:
+        """The imbalance relative to F's variation, and the relative error of x that it implies."""
+        mark, imbalance = self._mark, iterate.imbalance
+        if mark is None or imbalance < 0.1 * mark.imbalance or iterate.settled:
+            self._mark, self._size = iterate, self._length(iterate.x)
+            self._push = self._length(self.metric.solve(iterate.f))
+            if mark is not None and (travel := self._length(iterate.x - mark.x)):
+                change = self._length(self.metric.solve(iterate.f - mark.f))
+                self._slopes = [*self._slopes[-2:], change / travel]
+                self._flatness = max(self._flatness, travel / (mark.imbalance + imbalance + 1e-300))
+        if not imbalance:
+            return 0.0, 0.0
+        variation = max(self._slopes, default=0.0) * self._size + 1e-3 * self._push
+        forward = self._flatness * imbalance / self._size if self._flatness and self._size else math.inf
+        return imbalance / variation if variation else math.inf, forward
+
+    def _length(self, v: Vector) -> float:
+        return math.sqrt(abs(v.dot(self.metric.apply(v))))
+
+
+def inside(problem: Problem, iterate: Iterate) -> Iterate | None:
+    """The iterate itself if it is in X, else its projection; None if F is not defined there."""
+    if iterate.feasible:
+        return iterate
+    if iterate.solution is not None:
+        problem.projector.resume(iterate.solution.times(0.0))
+    x = problem.projector.project(iterate.x, 0.0)
+    f = problem.F(x)
+    return replace(iterate, x=x, f=f, feasible=True) if is_finite(f) else None

@@ -1,0 +1,54 @@
+"""The methods. Each is a generator of iterates, which returns when it can get no further."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+
+from vicvx.core.iterate import Iterate
+from vicvx.core.problem import Problem
+from vicvx.methods.anderson import anderson
+from vicvx.methods.auto import auto, newton_goes_first
+from vicvx.methods.descent import descent
+from vicvx.methods.extragradient import extragradient
+from vicvx.methods.newton import newton
+from vicvx.methods.runs import in_balanced_units
+
+
+@dataclass(frozen=True)
+class Method:
+    run: Callable[..., Iterator[Iterate]]  # from a problem, a start and, if taken, a line search
+    advice: str  # what to tell the user when it stalls
+    takes_line_search: bool = False
+    needs_jacobian: bool = False
+    starts_outside: Callable[[Problem], bool] = lambda problem: False  # spares one projection
+
+
+METHODS = {
+    "auto": Method(
+        auto,
+        "There may be no solution, or F may be noisy, discontinuous or far from monotone. "
+        "Try another x0, or pass a tol that F's accuracy allows.",
+        takes_line_search=True,
+        starts_outside=newton_goes_first,
+    ),
+    "descent": Method(
+        descent,
+        "Descent stalls when F is not strongly monotone, or when rounding hides the decrease of "
+        'the gap function. Try method="auto".',
+        takes_line_search=True,
+    ),
+    "anderson": Method(
+        partial(in_balanced_units, anderson),
+        'F may be ill-conditioned or not strongly monotone. Try method="auto".',
+    ),
+    "extragradient": Method(
+        partial(in_balanced_units, extragradient),
+        'There may be no solution, or F may be ill-conditioned. Try method="auto".',
+    ),
+    "newton": Method(
+        newton,
+        'There may be no solution near x0. Try another x0, or method="auto".',
+        needs_jacobian=True,
+        starts_outside=newton_goes_first,
+    ),
+}

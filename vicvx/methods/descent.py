@@ -1,0 +1,42 @@
+"""The derivative-free descent method of Konnov, Panicucci and Passacantando (2008).
+
+It converges from any start if F is locally Lipschitz and strongly monotone (their theorem 9).
+"""
+
+import math
+from collections.abc import Iterator
+from functools import partial
+
+from vicvx.arrays import norm
+from vicvx.core.iterate import Iterate
+from vicvx.core.line_search import ExactLineSearch, LineSearch
+from vicvx.core.problem import GapPoint, Problem
+from vicvx.core.steps import Patience, Stepper
+
+
+def descent(
+    problem: Problem, start: Iterate, line_search: LineSearch | None = None
+) -> Iterator[Iterate]:
+    line_search = line_search or ExactLineSearch()
+    point = problem.gap_at(start.x, start.f, _scale_of_G(problem, start))
+    patience = Patience(window=200, factor=0.99)
+    while point.d.any() and patience.lasts(point.gap):
+        length_squared = point.d.dot(problem.metric.apply(point.d)) / point.step
+        lower = line_search._search(partial(_along, problem, point), point.gap, length_squared)
+        if lower is None:
+            return
+        point = lower
+        imbalance = math.sqrt(point.d.dot(problem.metric.apply(point.d))) / point.step
+        yield Iterate(point.x, point.f, "descent", norm(point.d), point.gap, imbalance, problem.metric)
+
+
+def _along(problem: Problem, point: GapPoint, t: float) -> GapPoint:
+    return problem.gap_at(problem.within_bounds(point.x + t * point.d), step=point.step)
+
+
+def _scale_of_G(problem: Problem, start: Iterate) -> float:
+    """G stays as it is, unless it was left to us and F is in quite other units than x."""
+    if not problem.may_rescale:
+        return 1.0
+    step, _ = Stepper(problem, problem.metric).first_step(start)
+    return 1.0 if 1e-2 < step < 1e2 else step

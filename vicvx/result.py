@@ -1,0 +1,128 @@
+"""What a solve returns."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from enum import StrEnum
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from vicvx.conic.form import PrimalDual
+from vicvx.conic.from_cvxpy import shaped_dual
+from vicvx.errors import InputError
+from vicvx.plotting import plot_convergence
+
+HISTORY = np.dtype(
+    (np.record, [("nit", int), ("nfev", int), ("residual", float), ("gap", float), ("method", "U16")])
+)
+
+
+class Status(StrEnum):
+    """How a solve ended. Each member equals its name as a string."""
+
+    solved = "solved"
+    max_iter = "max_iter"
+    time_limit = "time_limit"
+    stalled = "stalled"
+    diverged = "diverged"
+    stopped = "stopped"
+    error = "error"
+
+
+class Progress(NamedTuple):
+    """What a callback gets: a copy of the iterate, and its row of the history."""
+
+    x: Any
+    nit: int
+    nfev: int
+    residual: float
+    gap: float
+    method: str
+
+
+def make_history(rows: Sequence[tuple[int, int, float, float, str]]) -> np.recarray:
+    return np.array(rows, HISTORY).view(np.recarray)
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Result:
+    """The outcome of `solve`.
+
+    Attributes
+    ----------
+    x : ndarray or list of ndarray
+        The solution, or the best point found. None if the status is `error`.
+    success : bool
+        Whether x passed the stopping test.
+    status : Status
+    message : str
+        What happened, and what to try.
+    nit, nfev : int
+        The numbers of iterations and of evaluations of F.
+    residual, gap : float
+        ‖y(x) − x‖ and φ(x), in the metric G.
+    method : str
+        The methods that ran, in order, joined by "+".
+    history : numpy.recarray
+        A row for the start and for each iteration: `nit`, `nfev`, `residual`, `gap`, `method`.
+    """
+
+    x: Any
+    status: Status
+    message: str
+    nit: int
+    nfev: int
+    residual: float
+    gap: float
+    method: str
+    history: np.recarray
+    _duals: dict[int, Any] = field(default_factory=dict)
+    _solution: PrimalDual | None = None
+    _memory: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def success(self) -> bool:
+        return self.status is Status.solved
+
+    def dual(self, constraint: Any) -> Any:
+        """The multiplier of one of X's CVXPY constraints, with CVXPY's sign and shape.
+
+        Examples
+        --------
+        >>> import cvxpy as cp, vicvx
+        >>> x = cp.Variable(2)
+        >>> budget = cp.sum(x) <= 2
+        >>> result = vicvx.solve(lambda x: x - 4, vicvx.ConvexSet(x, [budget]))
+        >>> print(round(result.dual(budget), 6))
+        3.0
+        """
+        if not self._duals:
+            raise InputError(
+                "this result has no multipliers: they need CVXPY constraints, no ProjectionSet in X, "
+                "and a solve that got as far as a projection"
+            )
+        if getattr(constraint, "id", None) not in self._duals:
+            raise InputError("constraint is not one of the objects that X was made from")
+        return shaped_dual(constraint, self._duals[constraint.id])
+
+    def plot(self, ax: Any = None, **style: Any) -> Any:
+        """Draw the residual against the evaluations of F, and return the Matplotlib axis.
+
+        Pass that axis as `ax` to draw another result on it. `style` goes to `Axes.plot`.
+        It needs Matplotlib, which the `plot` extra installs.
+        """
+        return plot_convergence(self.history, ax, {"label": self.method} | style)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_memory": {}}
+
+    def __repr__(self) -> str:
+        with np.printoptions(threshold=12, edgeitems=3, precision=8, linewidth=88):
+            point = str(self.x).replace("\n", "\n" + " " * 10)
+        return (
+            f"  status: {self.status}\n"
+            f" message: {self.message}\n"
+            f"       x: {point}\n"
+            f"residual: {self.residual:.2e}, gap: {self.gap:.2e}\n"
+            f"  method: {self.method}, {self.nit} iterations, {self.nfev} evaluations of F"
+        )

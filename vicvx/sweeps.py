@@ -1,0 +1,157 @@
+"""Many scenarios, each warm-started from the one before."""
+
+import math
+import os
+import sys
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Executor, Future, as_completed
+from dataclasses import replace
+from typing import Any
+
+from vicvx.driver.options import check_options
+from vicvx.driver.solve import solve
+from vicvx.errors import InputError
+from vicvx.result import Result, Status, make_history
+from vicvx.sets.base import Set
+
+Build = Callable[[Any], tuple[Callable[[Any], Any], Set]]
+
+
+def sweep(
+    build: Build,
+    values: Iterable[Any],
+    *,
+    executor: Executor | None = None,
+    progress: bool = False,
+    **options: Any,
+) -> list[Result]:
+    """Solve one problem for each of `values`, and return the results in their order.
+
+    Each solve starts from the last successful one. A scenario that raises becomes a result with
+    the status `error`, and the others go on.
+
+    Parameters
+    ----------
+    build : callable
+        Maps a value to `(F, X)`. If it sets Parameters and returns the same X each time, X is
+        compiled once.
+    values : iterable
+    executor : concurrent.futures.Executor, optional
+        Runs the scenarios in chunks of neighbours: a process pool, or a Dask client's
+        `get_executor()`. `build`, `values` and `options` must then pickle.
+    progress : bool
+        Draw a progress bar on standard error.
+    **options
+        Passed to `solve`. An `x0` serves wherever there is no earlier result.
+
+    Examples
+    --------
+    >>> import vicvx
+    >>> X = vicvx.Box([0], [1])
+    >>> results = vicvx.sweep(lambda a: (lambda x: x - a, X), [0.5, 2])
+    >>> [float(result.x[0]) for result in results]
+    [0.5, 1.0]
+    """
+    if not callable(build):
+        raise InputError(f"build must be a function, not {type(build).__name__}")
+    if not isinstance(values, Iterable):
+        raise InputError(f"values must be iterable, not {type(values).__name__}")
+    if executor is not None and not hasattr(executor, "submit"):
+        raise InputError(f"executor must be a concurrent.futures.Executor, not {executor!r}")
+    check_options(options)
+    scenarios = list(values)
+    if executor is None:
+        finished: Iterable[tuple[int, Result]] = enumerate(_in_order(build, scenarios, options))
+    else:
+        finished = _in_chunks(executor, build, scenarios, options)
+    results = {}
+    for index, result in finished:
+        results[index] = result
+        if progress:
+            _draw_bar(len(results), len(scenarios))
+    return [results[index] for index in range(len(scenarios))]
+
+
+def _in_order(build: Build, values: Sequence[Any], options: dict[str, Any]) -> Iterator[Result]:
+    earlier: Result | None = None
+    for value in values:
+        try:
+            result = _solve_scenario(build(value), earlier, options)
+        except Exception as error:
+            result = _failure(error)
+        earlier = result if result.success else earlier
+        yield replace(result, _memory={})  # or every result would hold on to a Jacobian
+
+
+def _solve_scenario(built: Any, earlier: Result | None, options: dict[str, Any]) -> Result:
+    if not isinstance(built, tuple | list) or len(built) != 2:
+        raise InputError(f"build must return (F, X), not {type(built).__name__}")
+    F, X = built
+    if earlier is not None:
+        try:
+            result = solve(F, X, **(options | {"x0": earlier}))
+        except InputError as error:
+            if "x0" not in str(error):  # the earlier x has another shape, or F is undefined there
+                raise
+        else:
+            if result.status not in (Status.stalled, Status.diverged):
+                return result
+    return solve(F, X, **options)
+
+
+def _run_chunk(build: Build, values: Sequence[Any], options: dict[str, Any]) -> list[Result]:
+    return list(_in_order(build, values, options))
+
+
+def _in_chunks(
+    executor: Executor, build: Build, values: Sequence[Any], options: dict[str, Any]
+) -> Iterator[tuple[int, Result]]:
+    # Executors do not tell their size. Short chunks balance the load; long ones stay warm.
+    chunks = max(4 * (os.cpu_count() or 1), 2 * math.isqrt(len(values)))
+    length = max(1, math.ceil(len(values) / chunks))
+    waiting = [range(i, min(i + length, len(values))) for i in range(0, len(values), length)]
+    running: dict[Future[list[Result]], range] = {}
+    try:
+        while waiting:
+            running = {_submit(executor, build, [values[i] for i in c], options): c for c in waiting}
+            waiting = []
+            for future in as_completed(running):
+                chunk = running[future]
+                try:
+                    yield from zip(chunk, future.result(), strict=True)
+                except Exception as error:  # it did not pickle, or its worker died
+                    if len(chunk) == 1:
+                        yield chunk[0], _failure(error)
+                    else:
+                        waiting += [range(i, i + 1) for i in chunk]
+    finally:
+        for future in running:
+            future.cancel()
+
+
+def _submit(executor: Executor, *arguments: Any) -> Future[list[Result]]:
+    try:
+        return executor.submit(_run_chunk, *arguments)
+    except Exception as error:
+        failed: Future[list[Result]] = Future()
+        failed.set_exception(error)
+        return failed
+
+
+def _failure(error: Exception) -> Result:
+    return Result(
+        x=None,
+        status=Status.error,
+        message=f"{type(error).__name__}: {error}",
+        nit=0,
+        nfev=0,
+        residual=math.nan,
+        gap=math.nan,
+        method="",
+        history=make_history([]),
+    )
+
+
+def _draw_bar(done: int, total: int) -> None:
+    bar = ("#" * (30 * done // total)).ljust(30, "-")
+    print(f"\r[{bar}] {done}/{total}", end="\n" * (done == total), file=sys.stderr, flush=True)
