@@ -121,6 +121,17 @@ class ConicForm:
         return bool(self.cost.any())
 
     @cached_property
+    def is_lopsided(self) -> bool:
+        """Whether it is curved, and holds some entries of x far more weakly than others."""
+        if self.is_polyhedral:
+            return False
+        row, column, size = self.entry_rows, self.A.indices, np.abs(self.A.data)
+        per_column = np.zeros(self.width)
+        np.maximum.at(per_column, column, size * (self.rows.kind[row] > Kind.ZERO))
+        held = per_column[: self.n][per_column[: self.n] > 0]
+        return bool(held.size and held.max() > 1e3 * held.min())
+
+    @cached_property
     def entry_rows(self) -> Indices:
         """The row of each stored entry of A."""
         return np.repeat(np.arange(self.b.size), np.diff(self.A.indptr))

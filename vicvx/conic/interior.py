@@ -108,7 +108,7 @@ class _Pairs:
         """Newton's step as a function of the wanted change of t·y."""
         kkt, form, k, equalities = self._kkt, self._kkt.form, self._count, self._kkt.cones.equalities
         J = kkt.operator.jacobian(point.z, point.value, point.residual + math.sqrt(point.mu))
-        box = np.where(self._fixed, np.inf, self._per_column(y[:k] / t[:k]) + SOFTNESS)
+        box = np.where(self._fixed, np.inf, self._per_column(y[:k] / t[:k]) + SOFTNESS * kkt.damped)
         h = 1 / (np.r_[np.zeros(equalities), t[k:] / y[k:]] + SOFTNESS)
         solve = kkt.steps.factor(J, box, Stiffness(h, None))
 

@@ -29,6 +29,8 @@ ROUNDING = 1e-15  # a relative residual that no step can improve
 class Operator(Protocol):
     """F plus the cost, in the units of a scaled form."""
 
+    is_definite: bool  # whether the Jacobian is known to be positive definite
+
     def value(self, z: Vector) -> Vector:
         """It may hold NaN where F is not defined."""
 
@@ -76,6 +78,7 @@ class KKT:
         self.form, self.operator, self.clock = form, operator, clock
         self.cones, self.steps = ConeProduct(form.rows), StepSolver(form)
         self.least_size = TINY  # the size of x that counts as zero
+        self.damped = 1.0 * (np.arange(form.width) >= form.n * operator.is_definite)
 
     def point(self, z: Vector, s: Vector, rows: Vector, bounds: Vector, mu: float) -> Point:
         self.clock.check()
@@ -86,6 +89,8 @@ class KKT:
         primal[np.abs(primal) <= form.row_noise] = 0  # or a bound of 1e12 would be all noise
         residual = math.sqrt(dual.dot(dual) + primal.dot(primal))
         size = max(largest(z[: form.n]), largest(value), self.least_size)
+        if form.width > form.n:  # auxiliary entries bring their own rounding
+            size = max(size, 0.1 * min(largest(z), form.extent))
         residual = residual if residual == residual else math.inf
         return Point(z, s, rows, bounds, value, dual, primal, mu, residual, size)
 
@@ -117,8 +122,8 @@ class KKT:
         a, b = -point.dual_residual, -point.primal_residual
         if change:
             a = a + change * point.box_drift
-            b = b - change / point.mu * point.s * self.cones.smoothed
-        solve = self.steps.factor(J, point.box + softness, point.split.stiffness(softness))
+            b = b - change / point.mu * point.s
+        solve = self.steps.factor(J, point.box + softness * self.damped, point.split.stiffness(softness))
         dz, d_rows = solve(a, b)
         dw = dz
         if form.has_bounds:

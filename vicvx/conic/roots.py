@@ -18,11 +18,11 @@ def find_roots(
     `equation` returns the values, the slopes, and the size below which a value is rounding.
     A function that keeps its sign gives the end of the bracket that is nearest to a root.
     """
-    t = clip(start, low, high)
+    t = clip(np.where(start == start, start, 0), low, high)
     before_last = last = 2 * (high - low)
     for _ in range(400):
         value, slope, noise = equation(t)
-        done = (np.abs(value) <= noise) | (last <= EPS * np.abs(t))
+        done = ~(np.abs(value) > noise) | (last <= EPS * np.abs(t))
         if done.all():
             break
         below = value < 0

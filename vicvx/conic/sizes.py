@@ -28,8 +28,9 @@ def fit_sizes(form: ConicForm, x_sizes: Vector | None = None) -> tuple[Vector, V
     if x_sizes is not None:
         known[: form.n] = np.log2(x_sizes)
         entry_logs = entry_logs + known[A.indices]
-    # Terms of typical size one: a loose right-hand side alone says little.
-    if np.abs(entry_logs).max(initial=0) < WELL_SCALED > np.abs(b_logs).max(initial=0):
+    leading = np.full(m + width, -np.inf)  # the largest term of each row and column
+    np.maximum.at(leading, np.r_[form.entry_rows, m + A.indices], np.tile(entry_logs, 2))
+    if np.all(np.abs(np.r_[leading[leading > -np.inf], b_logs[form.rows.kind[anchored] != Kind.NONNEG], np.sort(b_logs)[-1:]]) < WELL_SCALED):
         return known, np.zeros(m)
     ties = _ties(form.rows, by_diagonal=x_sizes is not None)
     free = 1.0 if x_sizes is None else 1.0 * (A.indices >= form.n)

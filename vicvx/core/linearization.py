@@ -21,6 +21,8 @@ class ScaledOperator:
     With `resize`, the cones are turned for the size of x rather than for that of the set's data.
     """
 
+    is_definite = False
+
     def __init__(self, problem: Problem, x: Vector, f: Vector, resize: bool) -> None:
         form, jacobian = problem.region.form, problem.jacobian
         assert form is not None and jacobian is not None

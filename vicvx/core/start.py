@@ -29,7 +29,12 @@ def first_iterate(
         if is_finite(f := problem.F(x)):
             if solution is not None:
                 problem.projector.resume(solution)
-            start = problem.measured(x, f, method)
+            if problem.may_rescale and problem.projector.is_iterative:
+                # In F's own units, y(x) may be a hard projection that no method has a use for.
+                start = problem.bounded(x, f, method, f, problem.metric)
+                start.imbalance = math.inf
+            else:
+                start = problem.measured(x, f, method)
             start.solution = solution
             return start
     if x0 is None:

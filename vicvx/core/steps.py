@@ -54,7 +54,7 @@ class Stepper:
         """A step near 1/slope whatever the units, and the last trial that led to it."""
         x, f = start.x, start.f
         push = largest(self.metric.solve(f))
-        step = 0.5 * (largest(x) or 1.0) / push if push else 1.0
+        step = 0.5 * (largest(x) or min(self._projector.extent, 1.0) or 1.0) / push if push else 1.0
         landing, shortened = None, False
         for _ in range(30):
             if (trial := self.land(x, f, step)) is None:

@@ -38,7 +38,8 @@ def newton_goes_first(problem: Problem) -> bool:
     form, jacobian = problem.region.form, problem.jacobian
     if form is None or jacobian is None or not problem.projector.is_iterative:
         return False
-    return form.A.nnz >= COSTLY and form.width > 400 and jacobian.cost <= 2_000
+    is_large = form.A.nnz >= COSTLY and form.width > 400
+    return (is_large or form.is_lopsided) and jacobian.cost <= 2_000
 
 
 def auto(problem: Problem, start: Iterate, line_search: LineSearch | None = None) -> Iterator[Iterate]:

@@ -15,7 +15,7 @@ from vicvx.errors import InputError
 from vicvx.sets import checks
 from vicvx.sets.base import Set
 from vicvx.sets.layout import ArrayLayout, ListLayout
-from vicvx.sets.projectors.iterative import MakeSolver
+from vicvx.sets.projectors.solvers.base import MakeSolver
 from vicvx.sets.projectors.solvers.with_cvxpy import ThroughCVXPY
 from vicvx.sets.regions import BoundOwner, ConicRegion, Region, RowOwner
 

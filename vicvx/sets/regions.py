@@ -15,7 +15,9 @@ from vicvx.conic.presolve import Presolved
 from vicvx.metric import IDENTITY, Metric
 from vicvx.sets.projectors.base import Projector
 from vicvx.sets.projectors.closed_form import ClosedForm, recognize
-from vicvx.sets.projectors.iterative import IterativeProjector, MakeSolver, ScaledProjection
+from vicvx.sets.projectors.distance import ScaledProjection
+from vicvx.sets.projectors.iterative import IterativeProjector
+from vicvx.sets.projectors.solvers.base import MakeSolver
 
 
 class Region(ABC):

@@ -1,13 +1,13 @@
-"""Power cones |z| ≤ Π xᵢ^αᵢ, all of one size.
+"""Power cones |z| ≤ P = Π xᵢ^αᵢ, all of one size.
 
 The projection solves one equation, after L. T. K. Hien, "Differential properties of Euclidean
 projection onto power cone" (2015). Its unknown here is θ = log((|z| − r)/r), for the projected
-|z| = r.
+|z| = r. The smoothed one is the proximal map of the barrier −μ·log((P² − z²)·Π xᵢ^(1 − αᵢ)).
 """
 
 import numpy as np
 
-from vicvx.arrays import EPS, TINY, Vector
+from vicvx.arrays import EPS, Vector
 from vicvx.conic.cones.base import Split, block_pattern, split_scalars, stiffness
 from vicvx.conic.roots import find_roots
 
@@ -15,14 +15,15 @@ REACH = 100.0  # exp(-REACH) is lost in any sum
 
 
 class PowerCones:
-    """On the curved boundary, B holds one bending direction for each xᵢ, and the normal."""
+    """B holds each xᵢ's axis and bending direction, and the normals of the sides z = ±P."""
 
     def __init__(self, alpha: Vector) -> None:
         count, k = alpha.shape
         self.size, self._alpha = count * (k + 1), alpha
-        each = np.arange(k)
-        rows = np.r_[each.repeat(2), np.full(k + 1, k)]
-        self.pattern = block_pattern(count, rows, np.r_[np.c_[each, np.full(k, k)].ravel(), each, k])
+        each, whole = np.arange(k), np.arange(k + 1)
+        rows = np.r_[each, k + each.repeat(2), np.repeat([2 * k, 2 * k + 1], k + 1)]
+        columns = np.r_[each, np.c_[each, np.full(k, k)].ravel(), whole, whole]
+        self.pattern = block_pattern(count, rows, columns)
         self._last_root = np.zeros(count)
 
     def split(self, v: Vector, mu: float) -> Split:
@@ -31,40 +32,52 @@ class PowerCones:
         x, height = points[:, :k], np.abs(points[:, k])
         inside = (x.min(axis=1) >= 0) & (height <= _mean(x, self._alpha))
         polar = (x.max(axis=1) <= 0) & (height <= _mean(-x / self._alpha, self._alpha))
-        curved = np.flatnonzero(~(inside | polar))
+        curved = np.flatnonzero(~(inside | polar) | (mu > 0))
         s = points * inside[:, None]
         multiplier = s - points
-        unit = np.abs(points[curved]).max(axis=1, keepdims=True)
-        alpha, x = self._alpha[curved], x[curved] / unit
+        unit = np.abs(points[curved]).max(axis=1, keepdims=True) + np.sqrt(mu)
+        alpha, x, smoothing = self._alpha[curved], x[curved] / unit, mu / unit**2
         height = np.maximum(height[curved, None] / unit, 1e-20)
         sign = np.where(points[curved, k:] < 0, -1.0, 1.0)
 
-        def parts(theta: Vector) -> tuple[Vector, Vector, Vector, Vector]:
+        def parts(theta: Vector) -> tuple[Vector, Vector, Vector, Vector, Vector]:
             odds = np.exp(theta)[:, None]
             r = height / (1 + odds)
-            return r, r * odds, *split_scalars(x, alpha * r * r * odds)
+            base, push = split_scalars(x, alpha * (r * r * odds + smoothing) + smoothing)
+            return odds, r, np.sqrt(r * r + 2 * smoothing / odds), base, push
 
         def equation(theta: Vector) -> tuple[Vector, Vector, Vector]:
-            r, drop, base, push = parts(theta)
-            terms = alpha * np.log(base / r)
-            share = (alpha * push / (base + push)).sum(axis=1, keepdims=True)
-            slope = (share * (r - drop) + drop) / height
+            odds, r, mean, base, push = parts(theta)
+            terms = alpha * np.log(base / mean)
+            share = (alpha * alpha / (base * (base + push))).sum(axis=1, keepdims=True)
+            rate = r * r * odds / (1 + odds)
+            slope = share * rate * (1 - odds) + (rate + smoothing / odds) / mean**2
             return terms.sum(axis=1), slope.ravel(), 4 * EPS * (1 + np.abs(terms).sum(axis=1))
 
         reach = np.full(curved.size, REACH)
         self._last_root[curved] = theta = find_roots(equation, -reach, reach, self._last_root[curved])
-        r, drop, base, push = parts(theta)
-        normal = np.hstack([push, -sign * drop])
-        s[curved], multiplier[curved] = unit * np.hstack([base, sign * r]), unit * normal
+        odds, r, mean, base, push = parts(theta)
+        s[curved] = unit * np.hstack([base, sign * r])
+        multiplier[curved] = unit * np.hstack([push, -sign * r * odds])
 
         def derivative(softness: float) -> tuple[Vector, Vector]:
-            B = np.tile(np.r_[np.tile([1.0, 0.0], k), np.zeros(k), 1.0], (count, 1))
-            h = np.repeat((polar & ~inside)[:, None] / softness, k + 1, axis=1)
-            length = np.hypot(r, base)
-            B[curved, : 2 * k : 2], B[curved, 1 : 2 * k : 2] = r / length, -sign * base / length
-            B[curved, 2 * k :] = normal / (np.linalg.norm(normal, axis=1, keepdims=True) + TINY)
-            h[curved, :k] = stiffness(base, push * (length / r) ** 2, softness)
-            h[curved, k] = 1 / softness
+            B, h = np.ones((count, 5 * k + 2)), np.zeros((count, 2 * k + 2))
+            B[:, 3 * k : 4 * k] = 0
+            h[polar & ~inside, :k] = h[polar & ~inside, 2 * k] = 1 / softness
+            bend, gradient = np.hypot(mean, base), alpha * mean / base
+            steep = 1 + (gradient * gradient).sum(axis=1, keepdims=True)
+            B[curved, k : 3 * k : 2], B[curved, k + 1 : 3 * k : 2] = mean / bend, -sign * base / bend
+            B[curved, 3 * k :] = np.hstack([gradient, -sign, gradient, sign]) / np.sqrt(steep)
+            margin = 2 * smoothing / odds / (mean + r)  # P − |z|
+            near = stiffness(2 * margin, steep * odds * np.abs(3 * r - mean), softness)
+            h[curved] = np.hstack(
+                [
+                    stiffness(base * base, smoothing * (1 - alpha), softness),
+                    stiffness(base * base, odds * alpha * bend * bend, softness),
+                    np.copysign(near, 3 * r - mean),
+                    stiffness((mean + r) ** 2, smoothing * steep, softness),
+                ]
+            )
             return B.ravel(), h.ravel()
 
         return Split(s.ravel(), multiplier.ravel(), derivative)

@@ -36,7 +36,6 @@ class ConeProduct:
     def __init__(self, rows: Rows) -> None:
         self.equalities = int(np.count_nonzero(rows.kind == Kind.ZERO))
         self.linear = start = int(np.count_nonzero(rows.kind <= Kind.NONNEG))
-        self.smoothed = (rows.kind > Kind.ZERO) & (rows.kind < Kind.EXP)
         self._groups: list[tuple[slice, Cones]] = []
         for group in _groups(rows[start:]):
             self._groups.append((slice(start, start + group.size), group))

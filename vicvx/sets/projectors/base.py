@@ -11,6 +11,7 @@ class Projector(ABC):
 
     error = 0.0  # the estimated relative error of the last answer
     is_iterative = False
+    extent = 0.0  # a typical size of the set, if a long way to it makes a projection hard
 
     @abstractmethod
     def project(self, point: Vector, step: float = 1.0) -> Vector:

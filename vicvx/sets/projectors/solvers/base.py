@@ -1,7 +1,7 @@
 """The quadratic program that a projection is, as the outside solvers get it."""
 
-from dataclasses import dataclass
-from typing import Protocol
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import scipy.sparse as sp
@@ -13,21 +13,22 @@ from vicvx.conic.scaling import ScaledForm
 FAR = 1e7  # sides this many sizes away upset the solvers; Newton's method still sees them
 
 
-@dataclass(frozen=True)
-class Request:
+class Request(NamedTuple):
     """Minimize ½ curvature · zᵀP z + q·z over the form, where z is expected to be about `size`."""
 
     curvature: float
     q: Vector
     size: float
-    seconds: float
 
 
 class Solver(Protocol):
     """Built from a scaled form and its P over x, and then kept."""
 
-    def solve(self, request: Request) -> PrimalDual | None:
+    def solve(self, request: Request, seconds: float) -> PrimalDual | None:
         """An approximate answer, or None."""
+
+
+MakeSolver = Callable[[ScaledForm, Matrix], Solver]
 
 
 def padded(P: Matrix, width: int) -> Matrix:

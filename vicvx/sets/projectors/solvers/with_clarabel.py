@@ -17,28 +17,31 @@ from vicvx.sets.projectors.solvers.base import BoundsAsRows, Request, padded
 class Clarabel:
     def __init__(self, form: ScaledForm, P: Matrix) -> None:
         self._form, self._rows = form, BoundsAsRows(form)
-        self._P = sp.csc_matrix(sp.triu(padded(P, form.width)))
+        self._cones, self._spread, links = _three_dimensional(form.rows, self._rows.count)
+        self._A = sp.csc_matrix(sp.hstack([self._spread @ self._rows.A, links]))
+        self._P = sp.csc_matrix(sp.triu(padded(P, self._A.shape[1])))
         self._solver: Any = None
 
-    def solve(self, request: Request) -> PrimalDual | None:
-        P, q = request.curvature * self._P, request.q / request.size
-        b = self._rows.sides(request.size)
+    def solve(self, request: Request, seconds: float) -> PrimalDual | None:
+        P, width = request.curvature * self._P, self._form.width
+        q = np.pad(request.q / request.size, (0, P.shape[0] - width))
+        b = self._spread @ self._rows.sides(request.size)
         if self._solver is not None and self._solver.is_data_update_allowed():
-            self._solver.update(P=P, q=q, b=b, settings=_settings(request.seconds))
+            self._solver.update(P=P, q=q, b=b, settings=_settings(seconds))
         else:
-            self._solver = self._build(P, q, b, request.seconds)
+            self._solver = self._build(P, q, b, seconds)
         answer = self._solver.solve()
         if "Infeasible" in str(answer.status):
             return None
-        return self._rows.answer(answer.x, answer.z, request.size)
+        return self._rows.answer(answer.x[:width], np.array(answer.z) @ self._spread, request.size)
 
     def proves_empty(self, size: float, seconds: float) -> bool:
         """Whether Clarabel finds a Farkas certificate, and the certificate holds up."""
-        form, b = self._form, self._rows.sides(size)
-        answer = self._build(0 * self._P, np.zeros(form.width), b, seconds).solve()
+        form, b = self._form, self._spread @ self._rows.sides(size)
+        answer = self._build(0 * self._P, np.zeros(self._P.shape[0]), b, seconds).solve()
         if "PrimalInfeasible" not in str(answer.status):
             return False
-        y = np.array(answer.z)
+        y = np.array(answer.z) @ self._spread
         m = form.b.size
         y[:m], y[m:] = ConeProduct(form.rows).split(-y[:m]).multiplier, np.maximum(y[m:], 0)
         # Any point of the set would be longer than this, and the data is of size one.
@@ -46,8 +49,7 @@ class Clarabel:
         return bool(margin > 1e5 * largest(self._rows.A.T @ y) and margin > 1e-10 * largest(y))
 
     def _build(self, P: Matrix, q: Vector, b: Vector, seconds: float) -> Any:
-        cones = [*_cones(self._form.rows), clarabel.NonnegativeConeT(self._rows.count)]
-        return clarabel.DefaultSolver(P, q, self._rows.A, b, cones, _settings(seconds))
+        return clarabel.DefaultSolver(P, q, self._A, b, self._cones, _settings(seconds))
 
 
 def _settings(seconds: float) -> Any:
@@ -58,22 +60,36 @@ def _settings(seconds: float) -> Any:
     return settings
 
 
-def _cones(rows: Rows) -> list[Any]:
-    cones = [
-        clarabel.ZeroConeT(int(np.sum(rows.kind == Kind.ZERO))),
-        clarabel.NonnegativeConeT(int(np.sum(rows.kind == Kind.NONNEG))),
-    ]
-    curved = rows.kind[rows.starts] > Kind.NONNEG
-    for start, size in zip(rows.starts[curved].tolist(), rows.sizes[curved].tolist(), strict=True):
-        kind, alpha = rows.kind[start], rows.alpha[start : start + size - 1]
-        if kind == Kind.SOC:
-            cones.append(clarabel.SecondOrderConeT(size) if size > 1 else clarabel.NonnegativeConeT(1))
-        elif kind == Kind.PSD:
-            cones.append(clarabel.PSDTriangleConeT(math.isqrt(2 * size)))
-        elif kind == Kind.EXP:
+def _three_dimensional(rows: Rows, bound_count: int) -> tuple[list[Any], Matrix, Matrix]:
+    """Clarabel's cones, the map from our rows to its rows, and the columns of new variables.
+
+    Its general power cone panics, and prints, on hard data. So a power cone becomes a chain of
+    three-dimensional ones, with a new variable for the mean of each leading part.
+    """
+    linear = int(np.sum(rows.kind <= Kind.NONNEG))
+    equalities = int(np.sum(rows.kind == Kind.ZERO))
+    cones = [clarabel.ZeroConeT(equalities), clarabel.NonnegativeConeT(linear - equalities)]
+    m = total = rows.kind.size + bound_count
+    sources = list(range(linear))  # a number from m on stands for a new variable
+    for start, size in zip(rows.starts[linear:].tolist(), rows.sizes[linear:].tolist(), strict=True):
+        kind = rows.kind[start]
+        if kind == Kind.POWER:
+            weights, left = rows.alpha[start : start + size - 1].cumsum(), start
+            for i in range(1, size - 1):
+                mean, total = (start + size - 1, total) if i == size - 2 else (total, total + 1)
+                sources += [left, start + i, mean]
+                cones.append(clarabel.PowerConeT(weights[i - 1] / weights[i]))
+                left = mean
+            continue
+        sources += range(start, start + size)
+        if kind == Kind.EXP:
             cones.append(clarabel.ExponentialConeT())
-        elif size == 3:
-            cones.append(clarabel.PowerConeT(alpha[0]))
+        elif size == 1:
+            cones.append(clarabel.NonnegativeConeT(1))
+        elif kind == Kind.SOC:
+            cones.append(clarabel.SecondOrderConeT(size))
         else:
-            cones.append(clarabel.GenPowerConeT((alpha / alpha.sum()).tolist(), 1))
-    return cones
+            cones.append(clarabel.PSDTriangleConeT(math.isqrt(2 * size)))
+    cones.append(clarabel.NonnegativeConeT(bound_count))
+    picks = sp.eye_array(total, format="csr")[np.r_[sources, rows.kind.size : m].astype(int)]
+    return cones, picks[:, :m], -picks[:, m:]

@@ -42,10 +42,10 @@ class ThroughCVXPY:
             constraints += [constraint for _, constraint in self._groups]
             self._problem = cp.Problem(cp.Minimize(objective), constraints)
 
-    def solve(self, request: Request) -> PrimalDual | None:
+    def solve(self, request: Request, seconds: float) -> PrimalDual | None:
         options = dict(self._options)
-        if self._solver in TIME_LIMITS and request.seconds < math.inf:
-            options.setdefault(TIME_LIMITS[self._solver], max(request.seconds, 1e-6))
+        if self._solver in TIME_LIMITS and seconds < math.inf:
+            options.setdefault(TIME_LIMITS[self._solver], max(seconds, 1e-6))
         if self._solver == "OSQP":
             options.setdefault("polishing", False)  # it prints
         options.setdefault("ignore_dpp", self._q.size > MOST_PARAMETER_ENTRIES)

@@ -28,7 +28,7 @@ class DAQP:
         self._model: Any = None
         self._size = 0.0
 
-    def solve(self, request: Request) -> PrimalDual | None:
+    def solve(self, request: Request, seconds: float) -> PrimalDual | None:
         # Its tolerances are absolute, so the data is kept near size one.
         if not self._size / 8 <= request.size <= 8 * self._size:
             self._size, self._model = float(np.exp2(np.round(np.log2(request.size)))), None

@@ -36,7 +36,7 @@ class OSQP:
         self._P = sp.csc_matrix(sp.triu(padded(P, form.width)))
         self._solver: Any = None
 
-    def solve(self, request: Request) -> PrimalDual | None:
+    def solve(self, request: Request, seconds: float) -> PrimalDual | None:
         size, curvature = request.size, request.curvature
         data = {"q": request.q / (size * curvature), "l": self._lower / size, "u": self._upper / size}
         if self._solver is None:
@@ -44,7 +44,7 @@ class OSQP:
             self._solver.setup(P=self._P, A=self._A, **data, **SETTINGS)
         else:
             self._solver.update(**data)
-        self._solver.update_settings(time_limit=min(max(request.seconds, 1e-6), 1e10))
+        self._solver.update_settings(time_limit=min(max(seconds, 1e-6), 1e10))
         with _lock:
             answer = self._solver.solve(raise_error=False)
         if answer.info.status_val == osqp.SolverStatus.OSQP_SIGINT:

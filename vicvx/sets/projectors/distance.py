@@ -1,0 +1,79 @@
+"""A projection as the variational inequality with F(y) = G(y − point), in scaled units."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from vicvx.arrays import Matrix, Vector, dense
+from vicvx.conic.form import ConicForm
+from vicvx.conic.scaling import ScaledForm
+from vicvx.conic.sizes import fit_sizes
+from vicvx.metric import Metric
+
+
+class ScaledProjection:
+    """What projections onto one form in one metric have in common. Threads can share it.
+
+    The units of x are those of the metric, unless `unit` gives others.
+    """
+
+    def __init__(
+        self,
+        form: ConicForm,
+        metric: Metric,
+        unit: Vector | None = None,
+        x_sizes: Vector | None = None,
+    ) -> None:
+        self.original, self.metric, n = form, metric, form.n
+        weights = np.broadcast_to(metric.diagonal, n)
+        self.form = ScaledForm(form, weights if unit is None else unit**-2, x_sizes)
+        self.unit = self.form.unit[:n]
+        diagonal = weights * self.unit**2
+        self.level = 2.0 ** -round(np.log2(diagonal.max()))  # a factor on the whole objective
+        if metric.is_diagonal:
+            self.P = np.diag(self.level * diagonal) if n <= 100 else sp.diags_array(self.level * diagonal, format="csr")
+        else:
+            scale = sp.diags_array(self.unit)
+            P = self.level * (scale @ metric.as_matrix(n) @ scale)
+            self.P = dense(P) if n <= 100 else P
+
+    def in_own_units(self) -> "ScaledProjection | None":
+        """The same projection in the units of the set's data, if they differ from the metric's."""
+        sizes = np.exp2(fit_sizes(self.original)[0][: self.form.n])
+        ratio = sizes / self.unit
+        if ratio.max() < 100 * ratio.min():
+            return None
+        return ScaledProjection(self.original, self.metric, sizes)
+
+    def turned_for(self, x: Vector) -> "ScaledProjection | None":
+        """The same projection with the cones turned for points as large as x."""
+        size = np.abs(x / self.unit).max()
+        if not 0 < size < np.inf:
+            return None
+        return ScaledProjection(self.original, self.metric, self.unit, size * self.unit)
+
+
+class Distance:
+    """The `Operator` for the gradient of curvature · (½ zᵀP z + q·z)."""
+
+    is_definite = True
+
+    def __init__(self, P: Matrix) -> None:
+        self._P = self._matrix = P
+        self.curvature, self.q = 1.0, np.zeros(0)
+
+    def aim(self, q: Vector, curvature: float) -> None:
+        if curvature != self.curvature:
+            self.curvature, self._matrix = curvature, curvature * self._P
+        self.q = curvature * q
+
+    def value(self, z: Vector) -> Vector:
+        n = self._matrix.shape[0]
+        value = self.q.copy()
+        value[:n] += self._matrix @ z[:n]
+        return value
+
+    def jacobian(self, z: Vector, value: Vector, residual: float) -> Matrix:
+        return self._matrix
+
+    def distrust(self) -> bool:
+        return False

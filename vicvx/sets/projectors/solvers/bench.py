@@ -1,0 +1,55 @@
+"""The solvers of one projector: built when first needed, kept while they work, never believed."""
+
+from collections.abc import Iterator
+
+from vicvx.arrays import Matrix, is_finite, largest
+from vicvx.clock import Clock
+from vicvx.conic.form import PrimalDual
+from vicvx.conic.scaling import ScaledForm
+from vicvx.errors import InputError
+from vicvx.sets.projectors.solvers.base import MakeSolver, Request, Solver
+from vicvx.sets.projectors.solvers.with_clarabel import Clarabel
+
+
+class SolverBench:
+    def __init__(self, form: ScaledForm, P: Matrix, clock: Clock) -> None:
+        self._form, self._P, self._clock = form, P, clock
+        self._kept: dict[MakeSolver, Solver] = {}
+
+    def ask(self, make: MakeSolver, request: Request) -> PrimalDual | None:
+        """A solver's answer, or None. A solver that fails is built anew when next needed."""
+        self._clock.check()
+        try:
+            solver = self._kept.pop(make, None) or make(self._form, self._P)
+            answer = solver.solve(request, self._clock.remaining)
+        except BaseException as fault:
+            _reraise_unless_solver_fault(fault)
+            return None
+        if answer is None or not is_finite(answer.z) or not is_finite(answer.rows):
+            return None
+        self._kept[make] = solver
+        return answer
+
+    def ask_until_fresh(self, make: MakeSolver, request: Request) -> Iterator[PrimalDual]:
+        """The kept solver's answer and, if that did not satisfy the caller, a rebuilt one's."""
+        for _ in range(1 + (make in self._kept)):
+            if (answer := self.ask(make, request)) is not None:
+                yield answer
+            self._kept.pop(make, None)
+
+    def proves_empty(self) -> bool:
+        form = self._form
+        self._clock.check()
+        sizes = {form.extent or 1.0, min(largest(form.b), 1e6 * form.extent) or 1.0}
+        try:
+            solver = Clarabel(form, self._P)
+            return any(solver.proves_empty(size, self._clock.remaining) for size in sizes)
+        except BaseException as fault:
+            _reraise_unless_solver_fault(fault)
+            return False
+
+
+def _reraise_unless_solver_fault(fault: BaseException) -> None:
+    is_panic = type(fault).__name__ == "PanicException"  # Rust's arrive as a BaseException
+    if isinstance(fault, InputError) or not (isinstance(fault, Exception) or is_panic):
+        raise fault
