@@ -20,8 +20,13 @@ TINY = 1e-300
 DENSE_LIMIT = 5_000  # the largest order of a dense matrix that vicvx forms by itself
 
 
+def dot(u: Vector, v: Vector) -> float:
+    # On long vectors BLAS starts threads, which spin on and slow down the factorization that follows.
+    return float(u.dot(v) if u.size < 10_000 else np.einsum("i,i", u, v))
+
+
 def norm(v: Vector) -> float:
-    return math.sqrt(v.dot(v))
+    return math.sqrt(dot(v, v))
 
 
 def largest(v: Vector) -> float:
@@ -30,7 +35,7 @@ def largest(v: Vector) -> float:
 
 
 def is_finite(v: Vector) -> bool:
-    return math.isfinite(np.vdot(v, v)) or bool(np.isfinite(v).all())
+    return (v.size < 10_000 and math.isfinite(np.vdot(v, v))) or bool(np.isfinite(v).all())
 
 
 def clip(v: Vector, lower: Vector, upper: Vector) -> Vector:

@@ -1,18 +1,30 @@
-"""Mehrotra's predictor-corrector method, for polyhedra.
+"""Mehrotra's predictor-corrector method with Gondzio's centrality correctors, for polyhedra.
 
 On large, degenerate sets it takes far fewer steps than smoothing does. Each inequality, be it a
 lower bound, an upper bound or a row, is a pair of a slack t > 0 and a multiplier y > 0.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
-from vicvx.arrays import TINY, Vector, clip, largest
+from vicvx.arrays import TINY, Vector, clip, dot, norm
 from vicvx.conic.cones.product import Stiffness
 from vicvx.conic.form import PrimalDual
 from vicvx.conic.kkt import KKT, SOFTNESS, Point
+
+
+class Direction(NamedTuple):
+    z: Vector
+    equal: Vector  # the multipliers of the equations
+    t: Vector
+    y: Vector
+    room: float  # the length at which it meets the boundary
+
+
+Directions = Callable[[Vector], Direction]  # from the wanted change of t·y
 
 
 def interior_path(kkt: KKT, start: PrimalDual, spread: float = 1.0) -> Iterator[Point]:
@@ -21,22 +33,17 @@ def interior_path(kkt: KKT, start: PrimalDual, spread: float = 1.0) -> Iterator[
     point, t, y = pairs.centre(start, spread)
     if point.residual == math.inf:
         return
-    # The residual may rise where F bends, but not out of proportion to the complementarity.
-    allowance = max(point.residual / (point.mu + TINY), math.sqrt(t.size / (point.mu + TINY)))
+    # The residual may rise where F bends, but not out of all proportion to μ.
+    allowance = 1e3 * max(point.residual, math.sqrt(t.size * point.mu)) / (point.mu + TINY) * bool(t.size)
     while True:
-        direction = pairs.linearize(point, t, y)
-        *_, dt, dy = direction(-t * y)
-        length = _longest_step(t, y, dt, dy)
-        predicted = (t + length * dt) @ (y + length * dy) / (t @ y + TINY)
-        target = point.mu * min(1.0, predicted) ** 3
-        if point.residual > allowance * point.mu:
-            target = max(target, 0.5 * point.mu)
-        dz, d_equal, dt, dy = direction(target - t * y - length * dt * dy)
-        length = first = _longest_step(t, y, dt, dy, share=0.995)
+        least_target = 0.5 * point.mu * (point.residual > allowance * point.mu)
+        correctors = 3 if kkt.steps_are_dear else 0
+        d = _corrected(pairs.linearize(point, t, y), t, y, point.mu, least_target, correctors)
+        length = first = min(1.0, 0.995 * d.room)
         equal = point.rows[: kkt.cones.equalities]
         while length > 1e-8:
-            new_t, new_y = t + length * dt, y + length * dy
-            trial = pairs.point(point.z + length * dz, equal + length * d_equal, new_t, new_y)
+            new_t, new_y = t + length * d.t, y + length * d.y
+            trial = pairs.point(point.z + length * d.z, equal + length * d.equal, new_t, new_y)
             if trial.residual <= max((1 - 0.01 * length) * point.residual, allowance * trial.mu):
                 break
             length *= 0.5
@@ -48,9 +55,26 @@ def interior_path(kkt: KKT, start: PrimalDual, spread: float = 1.0) -> Iterator[
         yield point
 
 
-def _longest_step(t: Vector, y: Vector, dt: Vector, dy: Vector, share: float = 1.0) -> float:
-    steepest = max(np.max(-dt / t, initial=0), np.max(-dy / y, initial=0))
-    return float(share / max(share, steepest))
+def _corrected(
+    directions: Directions, t: Vector, y: Vector, mu: float, least_target: float, correctors: int
+) -> Direction:
+    d = directions(-t * y)
+    length = min(1.0, d.room)
+    predicted = dot(t + length * d.t, y + length * d.y) / (dot(t, y) + TINY)
+    target = max(mu * min(1.0, predicted) ** 3, least_target)
+    d = directions(change := target - t * y - length * d.t * d.y)
+    for _ in range(correctors):
+        if d.room > 0.9:
+            break
+        # Aim further, and pull the products that would then stray back towards the target.
+        length = min(1.0, d.room + 0.3)
+        products = (t + length * d.t) * (y + length * d.y)
+        pull = np.maximum(np.clip(products, 0.1 * target, 10 * target) - products, -10 * target)
+        further = directions(change := change + pull)
+        if not further.room > d.room + 0.02:
+            break
+        d = further
+    return d
 
 
 class _Pairs:
@@ -69,57 +93,68 @@ class _Pairs:
 
     def point(self, z: Vector, equal: Vector, t: Vector, y: Vector) -> Point:
         form, k = self._kkt.form, self._count
-        s, rows = np.r_[np.zeros(equal.size), t[k:]], np.r_[equal, y[k:]]
-        bounds = -self._per_column(self._sign * y[:k])
-        mu = t @ y / max(t.size, 1)
+        s, rows = np.concatenate([np.zeros(equal.size), t[k:]]), np.concatenate([equal, y[k:]])
+        bounds, mu = -self._per_column(self._sign * y[:k]), dot(t, y) / max(t.size, 1)
         point = self._kkt.point(clip(z, form.lower, form.upper), s, rows, bounds, mu)
         if point.residual < math.inf and self._fixed.any():
             bounds[self._fixed] = -point.dual_residual[self._fixed]
             point.dual_residual[self._fixed] = 0
-            point.residual = math.hypot(*map(np.linalg.norm, (point.dual_residual, point.primal_residual)))
+            point.residual = math.hypot(norm(point.dual_residual), norm(point.primal_residual))
         return point
 
     def centre(self, start: PrimalDual, spread: float) -> tuple[Point, Vector, Vector]:
-        """A start on the central path, as far inside as a damped Newton step is long."""
-        kkt, form, equalities = self._kkt, self._kkt.form, self._kkt.cones.equalities
-        guess = kkt.near(start)
-        z, equal, reach = guess.z, guess.rows[:equalities], form.extent
-        if guess.residual < math.inf:
-            J = kkt.operator.jacobian(z, guess.value, guess.residual)
-            box = np.where(self._fixed, np.inf, 1.0)
-            h = np.where(np.arange(form.b.size) < equalities, 1e8, 1.0 * (guess.s == 0))
-            solve = kkt.steps.factor(J, box, Stiffness(np.maximum(h, 1e-8 / (1 + guess.s)), None))
-            dz, _ = solve(-guess.dual_residual, -guess.primal_residual)
-            reach = largest(dz)
-        margin = spread * (reach or largest(z) or 1.0)
-        for _ in range(10):
+        """A start on the central path, about as far inside as a damped Newton step is long."""
+        form, equalities = self._kkt.form, self._kkt.cones.equalities
+        guess = self._kkt.near(start)
+        z, equal = guess.z, guess.rows[:equalities]
+        margin = spread * (max(self._typical_move(guess), 0.1 * _typical(z)) or form.extent or 1.0)
+        for _ in range(12):
             inset = np.minimum(margin, (form.upper - form.lower) / 4)
             inside = clip(z, form.lower + inset, form.upper - inset)
             slack = np.maximum((form.b - form.A @ inside)[equalities:], margin)
             t = np.r_[np.maximum(self._sign * (inside[self._column] - self._bound), TINY), slack]
-            y = margin * np.minimum(margin, np.median(t) if t.size else 0) / t
+            y = margin * min(margin, float(np.median(t)) if t.size else 0.0) / t
             point = self.point(inside, equal, t, y)
-            if point.residual < math.inf:
+            # F must be defined there, and not far beyond what its linear model foresaw.
+            foreseen = guess.residual + norm(guess.value) + margin * math.sqrt(t.size + 1)
+            if point.residual < math.inf and norm(point.value) <= 100 * foreseen:
                 break
             margin /= 10
         return point, t, y
 
-    def linearize(self, point: Point, t: Vector, y: Vector):  # type: ignore[no-untyped-def]
-        """Newton's step as a function of the wanted change of t·y."""
-        kkt, form, k, equalities = self._kkt, self._kkt.form, self._count, self._kkt.cones.equalities
+    def _typical_move(self, guess: Point) -> float:
+        kkt = self._kkt
+        if guess.residual == math.inf:
+            return 0.0
+        if not guess.s.size:  # on a box, the damping alone is a good enough model
+            return _typical(guess.dual_residual)
+        J = kkt.operator.jacobian(guess.z, guess.value, guess.residual)
+        h = np.where(guess.s == 0, 1.0, 1e-8)
+        h[: kkt.cones.equalities] = 1e8
+        solve = kkt.steps.factor(J, np.where(self._fixed, np.inf, 1.0), Stiffness(h, None))
+        return _typical(solve(-guess.dual_residual, -guess.primal_residual)[0])
+
+    def linearize(self, point: Point, t: Vector, y: Vector) -> Directions:
+        kkt, k, equalities = self._kkt, self._count, self._kkt.cones.equalities
         J = kkt.operator.jacobian(point.z, point.value, point.residual + math.sqrt(point.mu))
         box = np.where(self._fixed, np.inf, self._per_column(y[:k] / t[:k]) + SOFTNESS * kkt.damped)
-        h = 1 / (np.r_[np.zeros(equalities), t[k:] / y[k:]] + SOFTNESS)
+        h = 1 / (np.concatenate([np.zeros(equalities), t[k:] / y[k:]]) + SOFTNESS)
         solve = kkt.steps.factor(J, box, Stiffness(h, None))
 
-        def direction(change: Vector) -> tuple[Vector, Vector, Vector, Vector]:
+        def direction(change: Vector) -> Direction:
             a = self._per_column(self._sign * change[:k] / t[:k]) - point.dual_residual
             b = -point.primal_residual
             b[equalities:] -= change[k:] / y[k:]
             dz, d_rows = solve(a, b)
             dt_bounds, dy_rows = self._sign * dz[self._column], d_rows[equalities:]
-            dt = np.r_[dt_bounds, (change[k:] - t[k:] * dy_rows) / y[k:]]
-            dy = np.r_[(change[:k] - y[:k] * dt_bounds) / t[:k], dy_rows]
-            return dz, d_rows[:equalities], dt, dy
+            dt = np.concatenate([dt_bounds, (change[k:] - t[k:] * dy_rows) / y[k:]])
+            dy = np.concatenate([(change[:k] - y[:k] * dt_bounds) / t[:k], dy_rows])
+            steepest = np.max(np.maximum(-dt / t, -dy / y), initial=0.5)
+            return Direction(dz, d_rows[:equalities], dt, dy, float(1 / steepest))
 
         return direction
+
+
+def _typical(v: Vector) -> float:
+    """The root mean square of the entries that are not zero."""
+    return norm(v) / math.sqrt(np.count_nonzero(v) or 1)

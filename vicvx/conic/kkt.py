@@ -15,7 +15,7 @@ from typing import Protocol
 
 import numpy as np
 
-from vicvx.arrays import TINY, Matrix, Vector, clip, largest
+from vicvx.arrays import TINY, Matrix, Vector, clip, dot, largest
 from vicvx.clock import Clock
 from vicvx.conic.cones.product import ConeProduct, ProductSplit
 from vicvx.conic.form import PrimalDual
@@ -76,8 +76,9 @@ class KKT:
 
     def __init__(self, form: ScaledForm, operator: Operator, clock: Clock) -> None:
         self.form, self.operator, self.clock = form, operator, clock
-        self.cones, self.steps = ConeProduct(form.rows), StepSolver(form)
+        self.cones, self.steps = ConeProduct(form.rows), StepSolver(form, clock)
         self.least_size = TINY  # the size of x that counts as zero
+        self.steps_are_dear = form.width > 1_000
         self.damped = 1.0 * (np.arange(form.width) >= form.n * operator.is_definite)
 
     def point(self, z: Vector, s: Vector, rows: Vector, bounds: Vector, mu: float) -> Point:
@@ -87,7 +88,7 @@ class KKT:
         dual = value + form.At @ rows + bounds
         primal = form.A @ z + (s - form.b)
         primal[np.abs(primal) <= form.row_noise] = 0  # or a bound of 1e12 would be all noise
-        residual = math.sqrt(dual.dot(dual) + primal.dot(primal))
+        residual = math.sqrt(dot(dual, dual) + dot(primal, primal))
         size = max(largest(z[: form.n]), largest(value), self.least_size)
         if form.width > form.n:  # auxiliary entries bring their own rounding
             size = max(size, 0.1 * min(largest(z), form.extent))

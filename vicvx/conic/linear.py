@@ -6,17 +6,19 @@ An infinite entry of `box` holds its variable still, and a row with h = 0 drops 
 """
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.linalg.lapack import dgetrf, dgetrs
 
 from vicvx.arrays import DENSE_LIMIT, Indices, Matrix, Vector, dense
+from vicvx.clock import Clock
+from vicvx.conic.bordered import factor_bordered, find_blocks
 from vicvx.conic.cones.product import Stiffness
 from vicvx.conic.form import Kind
 from vicvx.conic.scaling import ScaledForm
-from vicvx.conic.sparse_solver import SparseSolver, fill_reducing_order
+from vicvx.conic.sparse_solver import SymmetricFactors, checked, fill_reducing_order, lu_in_order
 from vicvx.errors import InputError
 
 STIFF = 1e4  # folding a stiffer row into J would drown J in rounding
@@ -26,8 +28,8 @@ Solve = Callable[[Vector, Vector], tuple[Vector, Vector]]
 class StepSolver:
     """Factors the steps of one run."""
 
-    def __init__(self, form: ScaledForm) -> None:
-        self._form = form
+    def __init__(self, form: ScaledForm, clock: Clock) -> None:
+        self._form, self._clock = form, clock
         sizes = form.rows.sizes[form.rows.kind[form.rows.starts] == Kind.PSD]
         if sizes.max(initial=0) > DENSE_LIMIT + 50:
             raise InputError(
@@ -36,7 +38,7 @@ class StepSolver:
                 "is a scalar; write your own projection and pass it as a ProjectionSet"
             )
         self._fill = form.sparse_A.nnz + int(sizes @ sizes)
-        self._sparse = SparseSolver()
+        self._symmetric = SymmetricFactors()
         self._ranking: tuple[int, Indices] | None = None
         self._dense_J: tuple[Matrix, Vector] | None = None
         self._sparse_J: tuple[Matrix, Matrix, bool] | None = None
@@ -106,8 +108,13 @@ class StepSolver:
         kept = np.flatnonzero(np.abs(diagonal) < 1e200)
         if not kept.size:
             return lambda a, b: (np.zeros(width), np.zeros(h.size))
-        if not symmetric:
-            kept = kept[np.argsort(self._rank(J, turn)[kept])]
+        factor: Callable[[Matrix], Callable[[Vector], Vector]]
+        if self._blocks is not None:
+            factor = partial(factor_bordered, labels=self._blocks[kept], clock=self._clock)
+        elif symmetric:
+            factor = self._symmetric.factor
+        else:
+            factor, kept = lu_in_order, kept[np.argsort(self._rank(J, turn)[kept])]
         position = np.full(diagonal.size, -1)
         position[kept] = np.arange(kept.size)
         scale = 1 / np.sqrt(np.maximum(1, np.abs(diagonal[kept])))
@@ -117,7 +124,7 @@ class StepSolver:
         i, j = i[inside], j[inside]
         where = i.astype(np.int32), j.astype(np.int32)
         K = sp.csc_array((value[inside] * scale[i] * scale[j], where), (kept.size, kept.size))
-        solve_kept = self._sparse.factor(K, np.where(kept < width, 1, np.sign(diagonal[kept])), symmetric)
+        solve_kept = checked(K, np.where(kept < width, 1, np.sign(diagonal[kept])), factor)
 
         def solve(a: Vector, b: Vector) -> tuple[Vector, Vector]:
             solution = np.zeros(diagonal.size)
@@ -125,6 +132,10 @@ class StepSolver:
             return solution[:width], solution[width:]
 
         return solve
+
+    @cached_property
+    def _blocks(self) -> Indices | None:
+        return find_blocks(self._form)
 
     def _turned(self, turn: Matrix | None) -> Matrix:
         """B A."""

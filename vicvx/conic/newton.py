@@ -36,6 +36,7 @@ def semismooth_steps(kkt: KKT, point: Point, patience: int, goal: float) -> Iter
 
 def sharpen(kkt: KKT, point: Point, patience: int = 4, goal: float = EXACT / 10) -> Point:
     """The best point that semismooth steps find from `point`."""
+    goal = EXACT if kkt.steps_are_dear else goal
     best = point
     for best in semismooth_steps(kkt, point, patience, goal):  # noqa: B007
         pass
@@ -54,9 +55,10 @@ def follow(
         stuck = len(errors) > 20 and errors[-1] > 0.7 * errors[-20]
         if stuck or point.error <= ROUNDING:
             break
-        if point.error <= next_attempt:
+        hastening = errors[-1] < 0.1 * errors[-2] or point.error < 1e-7
+        if point.error <= next_attempt and (hastening or not kkt.steps_are_dear):
             next_attempt = point.error / 30
-            landed = sharpen(kkt, kkt.near(point.primal_dual), patience=2, goal=goal)
+            landed = sharpen(kkt, kkt.near(point.primal_dual), 2 - kkt.steps_are_dear, goal)
             if landed.error <= EXACT:
                 yield landed
                 return

@@ -25,64 +25,67 @@ def fill_reducing_order(pattern: Matrix) -> Indices:
     return np.argsort(qdldl.Solver(sp.csc_matrix(dominant), upper=True).factors()[2])
 
 
-class SparseSolver:
-    """Factors a sequence of matrices, and reuses the analysis while the pattern stays."""
+def checked(K: Matrix, sign: Vector, factor: Callable[[Matrix], Solve]) -> Solve:
+    """Solves with `factor` applied to K with its weak pivots raised, and refines against K.
+
+    K is in CSC form with a full diagonal; `sign` is the expected sign of each pivot.
+    """
+    column = np.repeat(np.arange(sign.size), np.diff(K.indptr))
+    diagonal = np.flatnonzero(K.indices == column)
+
+    def firmed(least: float) -> Matrix:
+        firm, weak = K.copy(), np.abs(K.data[diagonal]) < least
+        firm.data[diagonal[weak]] = least * sign[weak]
+        return firm
+
+    # Pivoting spoils the order, and on a large saddle point the fill that follows has no bound.
+    may_pivot = sign.size <= 3_000 or (sign > 0).all()
+    attempts = [
+        lambda: factor(firmed(LEAST_PIVOT)),
+        lambda: splu(K).solve if may_pivot else factor(firmed(1e3 * LEAST_PIVOT)),
+    ]
+    current: Solve | None = None
+
+    def solve(rhs: Vector) -> Vector:
+        nonlocal current
+        while True:
+            if current is not None:
+                solution, error = _refined(K, current, rhs)
+                if error <= 1e-6 or not attempts:
+                    return solution
+            if not attempts:
+                return rhs * np.nan
+            try:
+                current = attempts.pop(0)()
+            except (RuntimeError, ValueError):  # an exactly zero pivot
+                current = None
+
+    return solve
+
+
+def lu_in_order(K: Matrix) -> Solve:
+    """K must already be in a fill-reducing order."""
+    return splu(K, "NATURAL", 0.0, relax=4, panel_size=4, options={"SymmetricMode": True}).solve
+
+
+class SymmetricFactors:
+    """LDLᵀ, which reuses its analysis while the pattern stays."""
 
     def __init__(self) -> None:
-        self._symmetric: tuple[Matrix, qdldl.Solver] | None = None
+        self._kept: tuple[Matrix, qdldl.Solver] | None = None
 
-    def factor(self, K: Matrix, sign: Vector, symmetric: bool) -> Solve:
-        """K is in CSC form with a full diagonal; `sign` is the expected sign of each pivot.
-
-        A matrix that is not symmetric must already be in a fill-reducing order.
-        """
-        column = np.repeat(np.arange(sign.size), np.diff(K.indptr))
-        firm, diagonal = K.copy(), np.flatnonzero(K.indices == column)
-        weak = np.abs(K.data[diagonal]) < LEAST_PIVOT
-        firm.data[diagonal[weak]] = LEAST_PIVOT * sign[weak]
-        solvers: list[Solve] = []
-        try:
-            solvers.append(self._ldl(firm) if symmetric else _lu(firm))
-        except (RuntimeError, ValueError):  # an exactly zero pivot
-            self._symmetric = None
-        pivoted = False
-
-        def solve(rhs: Vector) -> Vector:
-            nonlocal pivoted
-            if solvers:
-                solution, error = _refined(K, solvers[0], rhs)
-                if pivoted or error <= 1e-9:
-                    return solution
-            pivoted = True
-            try:
-                solvers[:] = [_lu(K, pivot_threshold=0.01, reorder=symmetric)]
-            except RuntimeError:
-                solvers[:] = [lambda v: v * np.nan]
-            return solve(rhs)
-
-        return solve
-
-    def _ldl(self, K: Matrix) -> Solve:
-        upper = sp.csc_matrix(sp.triu(K, format="csc"))
-        if self._symmetric is not None and _same_pattern(self._symmetric[0], upper):
-            self._symmetric[1].update(upper, upper=True)
+    def factor(self, K: Matrix) -> Solve:
+        upper, kept, self._kept = sp.csc_matrix(sp.triu(K, format="csc")), self._kept, None
+        if kept is not None and _same_pattern(kept[0], upper):
+            kept[1].update(upper, upper=True)
         else:
-            self._symmetric = upper, qdldl.Solver(upper, upper=True)
-        return self._symmetric[1].solve
+            kept = upper, qdldl.Solver(upper, upper=True)
+        self._kept = kept
+        return kept[1].solve
 
 
 def _same_pattern(one: Matrix, other: Matrix) -> bool:
     return np.array_equal(one.indptr, other.indptr) and np.array_equal(one.indices, other.indices)
-
-
-def _lu(K: Matrix, pivot_threshold: float = 0.0, reorder: bool = False) -> Solve:
-    if reorder:
-        rank = fill_reducing_order(K)
-        order = np.argsort(rank)
-        solve = _lu(K[order][:, order].tocsc(), pivot_threshold)
-        return lambda rhs: solve(rhs[order])[rank]
-    options = {"SymmetricMode": True}
-    return splu(K, "NATURAL", pivot_threshold, relax=4, panel_size=4, options=options).solve
 
 
 def _refined(K: Matrix, solve: Solve, rhs: Vector) -> tuple[Vector, float]:
@@ -100,5 +103,5 @@ def _refined(K: Matrix, solve: Solve, rhs: Vector) -> tuple[Vector, float]:
         if not gain < 0.5:
             break
     # The raised pivots leave a residual of up to LEAST_PIVOT times the solution.
-    error = norm(residual) / (1e4 * norm(rhs) + 1e2 * norm(solution) + 1e-300)
+    error = norm(residual) / (10 * norm(rhs) + 0.1 * norm(solution) + 1e-300)
     return solution, error if error == error else np.inf

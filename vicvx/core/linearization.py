@@ -5,7 +5,7 @@ import math
 import numpy as np
 import scipy.sparse as sp
 
-from vicvx.arrays import Matrix, Vector, dense, largest, norm
+from vicvx.arrays import Matrix, Vector, dense, is_finite, largest, norm
 from vicvx.conic.form import ConicForm
 from vicvx.conic.scaling import ScaledForm
 from vicvx.conic.sizes import fit_sizes
@@ -61,7 +61,7 @@ class ScaledOperator:
     def value(self, z: Vector) -> Vector:
         x = z[: self.n] * self.unit
         if not np.array_equal(x, self._last[0]):
-            if not math.isfinite(x.dot(x)):
+            if not is_finite(x):
                 return z * np.nan
             self._last = x, self._problem.F(x)
         value = self.form.cost.copy()

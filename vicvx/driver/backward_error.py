@@ -18,7 +18,6 @@ from vicvx.metric import IDENTITY, Metric
 from vicvx.sets.projectors.base import Projector
 
 OWN_SHARE = 1e-3  # how much |Fᵢ| itself counts towards its variation: enough to cover its rounding
-NOISE = 16 * EPS  # of a projection that mixes components
 
 
 @dataclass
@@ -44,12 +43,12 @@ class BackwardError:
 
     def measure(self, goal: float) -> Finding:
         """Probes again while the error is a little above `goal`, as terms cancel in some rows."""
-        finding = self._probe_and_measure()
+        finding = self._probe_and_measure(goal)
         while goal < finding.error and self._probes < (4 if self._floor or finding.error < 1e5 * goal else 1):
-            finding = self._probe_and_measure()
+            finding = self._probe_and_measure(goal)
         return finding
 
-    def _probe_and_measure(self) -> Finding:
+    def _probe_and_measure(self, goal: float) -> Finding:
         x, size = self._point.x, self._size
         if self._probes % 2 and self._signs is not None:
             # Mostly the opposite way, since a bound may have blocked the last move.
@@ -61,7 +60,7 @@ class BackwardError:
         if self._floor and (small := size > np.abs(x)).any():
             # Small entries may be in small units, so their large moves judge their own rows only.
             self._probe(size * self._signs, rows=small)
-        return self._on_box() if self._is_box else self._on_any_set()
+        return self._on_box() if self._is_box else self._on_any_set(goal)
 
     def _is_at_bound(self) -> np.ndarray:
         region, x, near = self._problem.region, self._point.x, self._length * self._size
@@ -95,7 +94,7 @@ class BackwardError:
         solution = PrimalDual(x, np.zeros(0), np.where(away < pushed, -f, 0.0))
         return Finding(float(np.minimum(pushed, away).max()), self._variation, solution)
 
-    def _on_any_set(self) -> Finding:
+    def _on_any_set(self, goal: float) -> Finding:
         problem, x = self._problem, self._point.x
         reach = largest(self._size) or 1.0
         variation = self._variation
@@ -106,13 +105,13 @@ class BackwardError:
         step = reach / steepest
         target = x - step * self._point.f
         move = np.abs(projector.project(target, step) - x)
-        noise = NOISE * max(reach, largest(target))
+        noise = _noise(reach, largest(target))
         # F's change must be small against its variation, and x's against its size. Rounding can
         # hide a change of F that is below `noise`, so that counts against the point.
         change_of_F = (move + EPS * reach) / (step * variation)
         change_of_x = np.maximum(move - noise, 0) / (self._size + 1e-6 * reach)
         finding = self._finding(max(change_of_F.max(), change_of_x.max()), projector)
-        if finding.error < 1e-11 or problem.region.form is None or variation.min() > 0.01 * steepest:
+        if finding.error <= goal or problem.region.form is None or variation.min() > 0.01 * steepest:
             return finding
         # The rows differ too much in size for one step to suit them all.
         size = np.maximum(self._size, 1e-30 * reach) if self._floor else np.where(self._size > 1e-13 * reach, self._size, 1e-13 * reach)
@@ -121,13 +120,18 @@ class BackwardError:
         target = x - self._point.f / weights
         move = np.abs(projector.project(target) - x)
         root = np.sqrt(weights)
-        noise_each = np.minimum(NOISE * max(largest(root * target), largest(root * x)) / root, noise)
+        noise_each = np.minimum(_noise(largest(root * x), largest(root * target)) / root, noise)
         weighted = self._finding((np.maximum(move - noise_each, 0) / size).max(), projector)
         return min(finding, weighted, key=lambda one: max(one.error, one.projection_error))
 
     def _finding(self, error: float, projector: Projector) -> Finding:
         error = float(error) if error == error else math.inf
         return Finding(error, self._variation, projector.solution(), projector.error)
+
+
+def _noise(size: float, target_size: float) -> float:
+    """How far rounding can move a projection that mixes the components."""
+    return 1e-13 * size + 16 * EPS * target_size
 
 
 def distance_along_residual(problem: Problem, point: Iterate, finding: Finding) -> float:

@@ -44,8 +44,8 @@ def jac_disagrees(problem: Problem, x: Vector, f: Vector) -> bool:
     length = problem.F.precision**0.25 * np.maximum(np.abs(x), 0.01 * largest(x) or 1.0)
     for _ in range(3):
         # Away from x itself, which may sit on a kink.
-        base = problem.projector.project(x + 10 * length * random.normal(size=x.size), 0.0)
-        end = problem.projector.project(base + 0.01 * length * random.normal(size=x.size), 0.0)
+        base = problem.within_bounds(x + 10 * length * random.normal(size=x.size))
+        end = problem.within_bounds(base + 0.01 * length * random.normal(size=x.size))
         change = problem.F(end) - problem.F(base)
         predicted = problem.jacobian.at(base) @ (end - base)
         scale = max(norm(change), norm(predicted))

@@ -117,7 +117,7 @@ class EightDigits(Rule):
         goal = max(goal, 3 * finding.projection_error)
         if finding.error > goal:
             return None
-        if finding.error > 1e-14 * coarse and size > floor:
+        if size > floor:
             error = iterate.error
             if error is None:
                 error = distance_along_residual(problem, iterate, finding) / size

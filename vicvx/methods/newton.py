@@ -82,7 +82,7 @@ class _Run:
         for _ in range(6):
             iterate = self._report(point)
             iterate.settled = iterate.feasible = True
-            iterate.error = 0.0 if point.error <= EXACT / 10 else point.moved
+            iterate.error = 0.0 if point.error <= EXACT else point.moved
             yield iterate
             self._operator.distrust()
             point = self._kkt.step(point if point.split else self._kkt.near(point.primal_dual))(1.0)
