@@ -1,5 +1,6 @@
 """The paper's metric G: checked once, factored once, never inverted."""
 
+import math
 from functools import cached_property
 from typing import Any
 
@@ -8,7 +9,7 @@ import scipy.linalg
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from vicvx.arrays import EPS, Matrix, Vector, entries, largest, real_matrix, require_finite
+from vicvx.arrays import EPS, TINY, Matrix, Vector, entries, largest, real_matrix, require_finite
 from vicvx.errors import InputError
 
 NOT_DEFINITE = "G must be symmetric positive definite, but it is {}"
@@ -31,6 +32,17 @@ class Metric:
     def solve(self, v: Vector) -> Vector:
         """G⁻¹ v."""
         return v if self.is_identity else v / self.diagonal
+
+    def length(self, v: Vector) -> float:
+        """‖v‖_G."""
+        return math.sqrt(abs(v.dot(self.apply(v))))
+
+    def dual_length(self, f: Vector) -> float:
+        """‖G⁻¹f‖_G, the size of a value of F."""
+        return math.sqrt(abs(f.dot(self.solve(f))))
+
+    def slope(self, dx: Vector, df: Vector) -> float:
+        return self.dual_length(df) / (self.length(dx) + TINY)
 
     def as_matrix(self, n: int) -> Matrix:
         return sp.diags_array(np.broadcast_to(self.diagonal, n), format="csr")

@@ -104,8 +104,8 @@ class Problem:
     ) -> Iterate:
         """A point of X where `imbalance` − F(x) is a normal. That bounds its residual and gap."""
         if self.metric.is_identity and metric.is_identity:
-            size = norm(imbalance)
+            size = metric.length(imbalance)
             return Iterate(x, f, method, size, 0.5 * size * size, size)
         move = self.metric.solve(imbalance)
-        size = math.sqrt(max(imbalance.dot(metric.solve(imbalance)), 0))
+        size = metric.dual_length(imbalance)
         return Iterate(x, f, method, norm(move), 0.5 * float(move.dot(imbalance)), size, metric)

@@ -1,11 +1,10 @@
 """The forward step Π(x − s·G⁻¹F) that first-order methods are made of, and its first length s."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
-from vicvx.arrays import TINY, Vector, is_finite, largest, norm
+from vicvx.arrays import Vector, is_finite, largest, norm
 from vicvx.core.iterate import Iterate
 from vicvx.core.problem import Problem
 from vicvx.metric import Metric
@@ -45,11 +44,6 @@ class Stepper:
     def iterate(self, landing: Landing, method: str) -> Iterate:
         return self._problem.bounded(landing.x, landing.f, method, landing.imbalance, self.metric)
 
-    def slope(self, dx: Vector, df: Vector) -> float:
-        """‖ΔF‖ / ‖Δx‖ in the metric."""
-        metric = self.metric
-        return math.sqrt(abs(df.dot(metric.solve(df))) / (abs(dx.dot(metric.apply(dx))) + TINY))
-
     def first_step(self, start: Iterate) -> tuple[float, Landing | None]:
         """A step near 1/slope whatever the units, and the last trial that led to it."""
         x, f = start.x, start.f
@@ -63,7 +57,7 @@ class Stepper:
             landing = trial
             if not (moved := norm(landing.x - x)):
                 break
-            ratio = step * self.slope(landing.x - x, landing.f - f)
+            ratio = step * self.metric.slope(landing.x - x, landing.f - f)
             if ratio > 30:  # the slope far away may say nothing about the slope here
                 step, shortened = step / min(ratio, 1e4), True
             elif ratio > 1e-3:

@@ -157,10 +157,10 @@ class _Trend:
         """The imbalance relative to F's variation, and the relative error of x that it implies."""
         mark, imbalance = self._mark, iterate.imbalance
         if mark is None or imbalance < 0.1 * mark.imbalance or iterate.settled:
-            self._mark, self._size = iterate, self._length(iterate.x)
-            self._push = self._length(self.metric.solve(iterate.f))
-            if mark is not None and (travel := self._length(iterate.x - mark.x)):
-                change = self._length(self.metric.solve(iterate.f - mark.f))
+            self._mark, self._size = iterate, self.metric.length(iterate.x)
+            self._push = self.metric.dual_length(iterate.f)
+            if mark is not None and (travel := self.metric.length(iterate.x - mark.x)):
+                change = self.metric.dual_length(iterate.f - mark.f)
                 self._slopes = [*self._slopes[-2:], change / travel]
                 self._flatness = max(self._flatness, travel / (mark.imbalance + imbalance + 1e-300))
         if not imbalance:
@@ -168,9 +168,6 @@ class _Trend:
         variation = max(self._slopes, default=0.0) * self._size + 1e-3 * self._push
         forward = self._flatness * imbalance / self._size if self._flatness and self._size else math.inf
         return imbalance / variation if variation else math.inf, forward
-
-    def _length(self, v: Vector) -> float:
-        return math.sqrt(abs(v.dot(self.metric.apply(v))))
 
 
 def inside(problem: Problem, iterate: Iterate) -> Iterate | None:

@@ -20,7 +20,7 @@ from vicvx.core.line_search import Armijo, LineSearch
 from vicvx.core.problem import Problem
 from vicvx.core.start import first_iterate
 from vicvx.core.steps import Patience
-from vicvx.methods.anderson import anderson
+from vicvx.methods.anderson import accelerated, anderson
 from vicvx.methods.descent import descent
 from vicvx.methods.extragradient import extragradient
 from vicvx.methods.newton import newton
@@ -78,7 +78,7 @@ def _fast(
         return
     assert problem.jacobian is not None
     own = Best(start)
-    yield from best.watch(own.watch(_while_fast(anderson(problem, start), 6 + problem.jacobian.cost // 10)))
+    yield from best.watch(own.watch(_while_fast(accelerated(problem, start), 6 + problem.jacobian.cost // 10)))
     if not skip_newton:
         # A projection at the point supplies the multipliers and the auxiliary variables.
         yield from newton(problem, own.point, attempts)

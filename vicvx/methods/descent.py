@@ -3,7 +3,6 @@
 It converges from any start if F is locally Lipschitz and strongly monotone (their theorem 9).
 """
 
-import math
 from collections.abc import Iterator
 from functools import partial
 
@@ -21,12 +20,12 @@ def descent(
     point = problem.gap_at(start.x, start.f, _scale_of_G(problem, start))
     patience = Patience(window=200, factor=0.99)
     while point.d.any() and patience.lasts(point.gap):
-        length_squared = point.d.dot(problem.metric.apply(point.d)) / point.step
+        length_squared = problem.metric.length(point.d) ** 2 / point.step
         lower = line_search._search(partial(_along, problem, point), point.gap, length_squared)
         if lower is None:
             return
         point = lower
-        imbalance = math.sqrt(point.d.dot(problem.metric.apply(point.d))) / point.step
+        imbalance = problem.metric.length(point.d) / point.step
         yield Iterate(point.x, point.f, "descent", norm(point.d), point.gap, imbalance, problem.metric)
 
 

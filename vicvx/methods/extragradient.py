@@ -20,7 +20,7 @@ def extragradient(problem: Problem, start: Iterate, metric: Metric | None = None
     patience, refusals = Patience(window=2000, factor=0.99), 0
     while refusals < 60 and largest(x) < ESCAPED:
         y = stepper.land(x, f, step)
-        ratio = 2.0 if y is None else step * stepper.slope(y.x - x, y.f - f)
+        ratio = 2.0 if y is None else step * stepper.metric.slope(y.x - x, y.f - f)
         if y is not None and ratio <= SAFE:
             yield (iterate := stepper.iterate(y, "extragradient"))
             following = stepper.project(x, y.f, step)

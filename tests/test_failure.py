@@ -1,0 +1,142 @@
+"""Failure is honest, ends, and loses nothing."""
+
+import pickle
+import time
+
+import cvxpy as cp
+import numpy as np
+import pytest
+from helpers import METHODS, PROJECTORS, assert_solves, orthant
+from numpy.testing import assert_array_equal
+from planted import plant
+
+import vicvx
+
+PAPER = vicvx.problems.paper_example(1, box=2)
+UNSOLVABLE = {
+    "skew": lambda x: [x[1] - 1, -x[0] - 1],
+    "constant": lambda x: [-1e-12, 1],
+    "rounding grows with x": lambda x: [x[0] - x[1] - 1, x[1] - x[0] - 1],
+    "decays": lambda x: -1 / (1 + x),
+    "underflows": lambda x: [-np.exp(-x[0]), x[1] - 1],
+    "rounds to zero": lambda x: np.tanh(x) - 1,
+    "saturates": lambda x: np.arctan(x) - np.pi / 2,
+    "not monotone": lambda x: -1 - x,
+    "jumps": lambda x: np.where(x < 1, -1, 1),
+}
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("name", UNSOLVABLE)
+def test_no_solution_is_never_success(name, method):
+    result = vicvx.solve(UNSOLVABLE[name], orthant(2), method=method, max_iter=4000)
+    assert not result.success, result
+    assert np.isfinite(result.x).all()
+
+
+@pytest.mark.parametrize("name", UNSOLVABLE)
+def test_no_solution_ends_by_itself(name):
+    x = cp.Variable(2)
+    X = vicvx.ConvexSet(x, [x >= 0, x[0] + 2 * x[1] >= -1, 2 * x[0] + x[1] >= -1])
+    assert vicvx.solve(UNSOLVABLE[name], X).status in ("stalled", "diverged")
+
+
+def test_running_off_is_called_divergence():
+    assert vicvx.solve(lambda x: [-1.0], orthant(1)).status == "diverged"
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_tol_is_not_met_by_rounding(method):
+    assert not vicvx.solve(lambda x: [-1.0], orthant(1), [1e20], method=method, tol=1e-6).success
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_lack_of_monotonicity_is_reported_only_when_seen(method):
+    for name, expected in [("not monotone", True), ("skew", False)]:
+        result = vicvx.solve(UNSOLVABLE[name], orthant(2), method=method, max_iter=300)
+        assert ("F is not monotone" in result.message) == expected
+
+
+def test_noise_in_F_is_not_passed_as_accuracy():
+    def F(x):
+        return x - 1 + 1e-4 * np.sin(1e13 * x)
+
+    result = vicvx.solve(F, orthant(5))
+    assert not result.success
+    assert np.abs(result.x - 1).max() < 1e-3
+    assert vicvx.solve(F, orthant(5), tol=1e-3).success
+
+
+@pytest.mark.parametrize("factor", [-1, 1e12, 1e-12])
+def test_a_wrong_jac_is_named(factor):
+    M = np.array([[2.0, 1], [-3, 1]])
+    F, wrong = lambda x: M @ (x - [1, 2]) + (x - [1, 2]) ** 3, factor * M.T
+    result = vicvx.solve(F, orthant(2), method="newton", jac=wrong)
+    assert not result.success
+    assert "jac" in result.message
+    assert_solves(F, orthant(2), [1, 2], jac=wrong)
+    right = vicvx.solve(F, orthant(2), method="newton", jac=lambda x: M + np.diag(3 * (x - [1, 2]) ** 2), max_iter=1)
+    assert "jac" not in right.message
+
+
+def stop_by_exception(progress):
+    if progress.nit == 2:
+        raise StopIteration
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("projector", PROJECTORS)
+@pytest.mark.parametrize(
+    ("options", "status"),
+    [
+        ({"max_iter": 2}, "max_iter"),
+        ({"callback": lambda progress: progress.nit == 2}, "stopped"),
+        ({"callback": stop_by_exception}, "stopped"),
+    ],
+)
+def test_a_stop_keeps_the_best_point_and_can_be_resumed(options, status, projector, method):
+    X, x0 = PAPER.X & orthant(5, projector), np.full(5, 6.0)
+    result = vicvx.solve(PAPER.F, X, x0, method=method, **options)
+    assert (result.status, result.success, result.nit) == (status, False, 2)
+    assert X.contains(result.x)
+    assert result.gap == pytest.approx(vicvx.gap(PAPER.F, X, result.x))
+    assert result.gap < vicvx.gap(PAPER.F, X, x0)
+    assert_solves(PAPER.F, X, PAPER.solutions[0], pickle.loads(pickle.dumps(result)), atol=1e-5)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_the_time_limit_reaches_into_searches_and_differences(method, monkeypatch):
+    now = [0.0]
+    monkeypatch.setattr(time, "perf_counter", lambda: now[0])
+
+    def slow_F(x):
+        now[0] += 1
+        return np.arctan(x - np.arange(50))
+
+    result = vicvx.solve(slow_F, orthant(50), method=method, time_limit=4.5)
+    assert result.status == "time_limit"
+    assert result.nfev <= 6
+    assert np.isfinite(result.residual)
+
+
+@pytest.mark.parametrize("projector", PROJECTORS)
+def test_no_time_at_all(projector):
+    result = vicvx.solve(lambda x: x - 1, orthant(2, projector), [-1, 2], time_limit=0)
+    assert result.status == "time_limit"
+    assert_array_equal(result.x, [0, 2])
+
+
+@pytest.mark.parametrize("solver", [None, "OSQP", "CLARABEL", "SCS"])
+def test_silent_by_default(solver, capfd):
+    problem = plant(0, "polytope", n=9, condition=1, units="plain")
+    assert vicvx.solve(problem.F, vicvx.ConvexSet(problem.variable, problem.constraints, solver=solver)).success
+    assert tuple(capfd.readouterr()) == ("", "")
+
+
+def test_verbose_prints_the_history_and_the_result(capsys):
+    seen = []
+    result = vicvx.solve(PAPER.F, PAPER.X, verbose=True, callback=seen.append)
+    printed = capsys.readouterr().out
+    assert printed.endswith(f"{result}\n")
+    assert len(printed.splitlines()) == 1 + len(result.history) + len(str(result).splitlines())
+    assert [progress.nit for progress in seen] == list(range(1, result.nit + 1))

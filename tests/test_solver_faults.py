@@ -1,0 +1,118 @@
+"""A solver that raises, lies or is interrupted, injected at the solver's own interface."""
+
+from types import SimpleNamespace
+
+import clarabel
+import cvxpy as cp
+import daqp
+import numpy as np
+import osqp
+import pytest
+from helpers import orthant
+from planted import plant
+
+import vicvx
+
+FAULTS = ["raises", "infeasible", "NaN", "wrong"]
+
+
+def garbage(fault, size):
+    if fault == "raises":
+        raise RuntimeError("injected")
+    return np.full(size, np.nan if fault == "NaN" else 3.0)
+
+
+def break_clarabel(monkeypatch, fault, calls):
+    def build(P, q, A, b, cones, settings):
+        def solve():
+            calls.append("clarabel")
+            status = "PrimalInfeasible" if fault == "infeasible" else "Solved"
+            return SimpleNamespace(status=status, x=garbage(fault, q.size), z=garbage(fault, b.size))
+
+        return SimpleNamespace(solve=solve, is_data_update_allowed=lambda: False)
+
+    monkeypatch.setattr(clarabel, "DefaultSolver", build)
+
+
+def break_osqp(monkeypatch, fault, calls):
+    def solve(self, raise_error):
+        calls.append("osqp")
+        status = {"infeasible": 3, "interrupted": 10}.get(fault, 1)
+        x, y = garbage(fault, self.n), garbage(fault, self.m)
+        return SimpleNamespace(x=x, y=y, info=SimpleNamespace(status_val=status))
+
+    monkeypatch.setattr(osqp.OSQP, "solve", solve)
+
+
+def break_daqp(monkeypatch, fault, calls):
+    class Model:
+        def setup(self, H, f, A, upper, lower, sense):
+            self.sizes = f.size, upper.size
+            return 1, 0
+
+        def update(self, f):
+            pass
+
+        def solve(self):
+            calls.append("daqp")
+            z, multipliers = (garbage(fault, size) for size in self.sizes)
+            return z, 0, -1 if fault == "infeasible" else 1, {"lam": multipliers}
+
+    monkeypatch.setattr(daqp, "Model", Model)
+
+
+def large_polyhedron():
+    """Increasing sequences: a decreasing one projects to its mean."""
+    x = cp.Variable(1500)
+    return vicvx.ConvexSet(x, [cp.diff(x) >= 0]), np.linspace(2, 0, 1500), np.ones(1500)
+
+
+def planted_projection(kind):
+    problem = plant(0, kind, n=9, units="plain")
+    X = vicvx.ConvexSet(problem.variable, problem.constraints)
+    return X, problem.answer - problem.F(problem.answer), problem.answer
+
+
+@pytest.mark.parametrize("fault", FAULTS)
+@pytest.mark.parametrize(
+    ("build", "solver"),
+    [
+        (lambda: planted_projection("polytope"), "daqp"),
+        (lambda: planted_projection("l1_ball"), "clarabel"),
+        (lambda: planted_projection("spectraplex"), "clarabel"),
+        (lambda: planted_projection("log_sum_exp"), "clarabel"),
+        (large_polyhedron, "osqp"),
+    ],
+)
+def test_the_answer_is_right_with_every_solver_broken(build, solver, fault, monkeypatch):
+    (X, point, answer), calls = build(), []
+    for breaker in (break_clarabel, break_osqp, break_daqp):
+        breaker(monkeypatch, fault, calls)
+    np.testing.assert_allclose(X.project(point), answer, atol=1e-9)
+    assert solver in calls
+
+
+def test_a_forced_solver_that_fails_is_replaced(monkeypatch):
+    monkeypatch.setattr(cp.Problem, "solve", lambda *args, **options: garbage("raises", 0))
+    np.testing.assert_allclose(orthant(2, "through CVXPY").project([1, -1]), [1, 0], atol=1e-12)
+
+
+def test_ctrl_c_inside_osqp(monkeypatch):
+    X, point, answer = large_polyhedron()
+    with monkeypatch.context() as patch:
+        break_osqp(patch, "interrupted", [])
+        with pytest.raises(KeyboardInterrupt):
+            X.project(point)
+    np.testing.assert_allclose(X.project(point), answer, atol=1e-9)
+
+
+def test_an_empty_set_that_no_solver_confirms_is_no_success(monkeypatch):
+    break_clarabel(monkeypatch, "raises", [])
+    x = cp.Variable(2)
+    X = vicvx.ConvexSet(x, [cp.norm(x) <= 1, cp.sum(x) >= 3])
+    with pytest.warns(RuntimeWarning, match="inexact"):
+        X.project([1, 1])
+    for tol in (None, 1e-6):
+        result = vicvx.solve(lambda z: z, X, tol=tol)
+        assert not result.success
+        assert "projection onto X is inexact" in result.message
