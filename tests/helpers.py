@@ -1,5 +1,7 @@
 """Sets and checks that several test files share."""
 
+import warnings
+
 import cvxpy as cp
 import numpy as np
 from numpy.testing import assert_allclose
@@ -47,5 +49,7 @@ def recorded(F):
 
 def plain_solve(objective, constraints, variable):
     """The minimizer by CVXPY alone. It writes to the variables and the constraints."""
-    cp.Problem(cp.Minimize(objective), constraints).solve("CLARABEL")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        cp.Problem(cp.Minimize(objective), constraints).solve("CLARABEL")
     return variable.value

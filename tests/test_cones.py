@@ -45,4 +45,6 @@ def test_derivative(name, mu):
         h, turn = cones.split(v, mu).stiffness(1e-9)
         B = np.eye(m) if turn is None else turn
         expected = (cones.split(v + 1e-6 * dv, mu).s - cones.split(v - 1e-6 * dv, mu).s) / 2e-6
-        assert_allclose(np.linalg.solve(np.eye(m) + B.T @ (h[:, None] * B), dv), expected, atol=1e-5)
+        assert_allclose(
+            np.linalg.solve(np.eye(m) + B.T @ (h[:, None] * B), dv), expected, atol=1e-5
+        )

@@ -57,14 +57,17 @@ def test_lack_of_monotonicity_is_reported_only_when_seen(method):
         assert ("F is not monotone" in result.message) == expected
 
 
-def test_noise_in_F_is_not_passed_as_accuracy():
-    def F(x):
-        return x - 1 + 1e-4 * np.sin(1e13 * x)
+@pytest.mark.parametrize("n", [1, 5])
+def test_noise_in_F_is_not_passed_as_accuracy(n):
+    rng = np.random.default_rng(0)
 
-    result = vicvx.solve(F, orthant(5))
+    def F(x):
+        return x - 1 + 1e-4 * rng.normal(size=x.size)
+
+    result = vicvx.solve(F, orthant(n))
     assert not result.success
     assert np.abs(result.x - 1).max() < 1e-3
-    assert vicvx.solve(F, orthant(5), tol=1e-3).success
+    assert vicvx.solve(F, orthant(n), tol=1e-3).success
 
 
 @pytest.mark.parametrize("factor", [-1, 1e12, 1e-12])
@@ -75,7 +78,9 @@ def test_a_wrong_jac_is_named(factor):
     assert not result.success
     assert "jac" in result.message
     assert_solves(F, orthant(2), [1, 2], jac=wrong)
-    right = vicvx.solve(F, orthant(2), method="newton", jac=lambda x: M + np.diag(3 * (x - [1, 2]) ** 2), max_iter=1)
+    right = vicvx.solve(
+        F, orthant(2), method="newton", jac=lambda x: M + np.diag(3 * (x - [1, 2]) ** 2), max_iter=1
+    )
     assert "jac" not in right.message
 
 
@@ -129,7 +134,9 @@ def test_no_time_at_all(projector):
 @pytest.mark.parametrize("solver", [None, "OSQP", "CLARABEL", "SCS"])
 def test_silent_by_default(solver, capfd):
     problem = plant(0, "polytope", n=9, condition=1, units="plain")
-    assert vicvx.solve(problem.F, vicvx.ConvexSet(problem.variable, problem.constraints, solver=solver)).success
+    assert vicvx.solve(
+        problem.F, vicvx.ConvexSet(problem.variable, problem.constraints, solver=solver)
+    ).success
     assert tuple(capfd.readouterr()) == ("", "")
 
 

@@ -56,7 +56,11 @@ def test_each_method_on_each_set(kind, method):
 @pytest.mark.parametrize("method", ["auto", "anderson", "extragradient", "newton"])
 def test_matrix_game(method):
     """Skew-symmetric, with one variable for each player."""
-    A, p, q = np.array([[2.0, -1], [-1, 1]]), cp.Variable(2, nonneg=True), cp.Variable(2, nonneg=True)
+    A, p, q = (
+        np.array([[2.0, -1], [-1, 1]]),
+        cp.Variable(2, nonneg=True),
+        cp.Variable(2, nonneg=True),
+    )
     for X in (
         vicvx.ConvexSet([p, q], [cp.sum(p) == 1, cp.sum(q) == 1]),
         vicvx.Product(vicvx.Simplex(2), vicvx.Simplex(2)),

@@ -36,7 +36,9 @@ def test_signs_and_shapes_are_cvxpys(name, method):
     x = cp.Variable((2, 3))
     constraints = CONSTRAINTS[name](x)
     result = vicvx.solve(lambda z: z - TARGET, vicvx.ConvexSet(x, constraints), method=method)
-    assert_allclose(result.x, plain_solve(cp.sum_squares(x - TARGET) / 2, constraints, x), atol=1e-3)
+    assert_allclose(
+        result.x, plain_solve(cp.sum_squares(x - TARGET) / 2, constraints, x), atol=1e-3
+    )
     for constraint in constraints:
         ours, theirs = result.dual(constraint), constraint.dual_value
         pairs = zip(ours, theirs, strict=True) if isinstance(theirs, list) else [(ours, theirs)]
@@ -82,7 +84,9 @@ def test_multipliers_in_products_and_intersections():
         vicvx.Box([-9, -9], 9) & vicvx.ConvexSet(x, [disc]), vicvx.ConvexSet(y, [floor, total])
     )
     result = vicvx.solve(lambda z: [z[0] - [3, 4], z[1] - [2, -1]], X)
-    assert_allclose([result.dual(disc), result.dual(total), *result.dual(floor)], [4, 1, 0, 2], atol=1e-8)
+    assert_allclose(
+        [result.dual(disc), result.dual(total), *result.dual(floor)], [4, 1, 0, 2], atol=1e-8
+    )
     with pytest.raises(vicvx.InputError, match="not one of"):
         result.dual(x >= 0)
 

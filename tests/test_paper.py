@@ -90,7 +90,9 @@ def test_propositions(kind, seed):
     assert_allclose(slope, differences, atol=1e-5)
     x = case.point()
     d = case.y(x) - x
-    assert vicvx.gap_subgradient(case.F, case.X, x, case.jac, case.G) @ d <= -case.tau * d @ d + 1e-9
+    assert (
+        vicvx.gap_subgradient(case.F, case.X, x, case.jac, case.G) @ d <= -case.tau * d @ d + 1e-9
+    )
 
 
 @pytest.mark.parametrize("line_search", [vicvx.ExactLineSearch(), vicvx.Armijo()])

@@ -3,8 +3,6 @@
 Many pieces nearly are a box, a ball or a simplex, to catch a set that is wrongly taken for one.
 """
 
-import warnings
-
 import cvxpy as cp
 import numpy as np
 from helpers import plain_solve
@@ -66,10 +64,8 @@ def test_projectors_agree(pieces, metric, seed):
 
     routed = vicvx.ConvexSet(x, constraints, solver="CLARABEL")
     assert_allclose(y, routed.project(point, G), atol=1e-8)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        plain = plain_solve(cp.sum_squares(root @ (x - point)), constraints, x)
-        assert_allclose(y, plain, atol=2e-3)
-        members = [plain_solve(cp.sum_squares(x - other), constraints, x) for other in others]
+    plain = plain_solve(cp.sum_squares(root @ (x - point)), constraints, x)
+    assert_allclose(y, plain, atol=2e-3)
+    members = [plain_solve(cp.sum_squares(x - other), constraints, x) for other in others]
     assert all((point - y) @ G @ (z - y) <= 1e-5 for z in members)
     assert all((point - y) @ G @ (X.project(z) - y) <= 1e-9 for z in [plain, *members])

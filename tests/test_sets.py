@@ -40,7 +40,11 @@ UNIT_DISC = vicvx.ProjectionSet(lambda x: x / max(1, np.linalg.norm(x)), 2)
         (vicvx.Polyhedron(lower=[0, 1]), [5, 0], [5, 1]),
         (vicvx.Ball([0, 0], 5) & vicvx.Box([-INF, -INF], [3, INF]), [10, 10], [3, 4]),
         (UNIT_DISC & vicvx.Box([-1, -1], [0.6, 1]), [2, 2], [0.6, 0.8]),
-        (vicvx.Product(vicvx.Simplex(2), vicvx.Ball([0, 0], 5)), [[1, 1], [6, 8]], [[0.5] * 2, [3, 4]]),
+        (
+            vicvx.Product(vicvx.Simplex(2), vicvx.Ball([0, 0], 5)),
+            [[1, 1], [6, 8]],
+            [[0.5] * 2, [3, 4]],
+        ),
         (vicvx.Product(vicvx.Simplex(2), UNIT_DISC), [[1, 1], [6, 8]], [[0.5, 0.5], [0.6, 0.8]]),
     ],
 )
@@ -170,7 +174,9 @@ def test_radius_as_a_parameter(radius, squared):
     X = vicvx.ConvexSet(x, [cp.sum_squares(x) <= r if squared else cp.norm(x) <= r])
     X.project([3, 4])
     r.value = radius**2 if squared else radius
-    assert_allclose(X.project([3, 4]), min(radius, 5) * np.array([0.6, 0.8]), rtol=1e-10, atol=1e-25)
+    assert_allclose(
+        X.project([3, 4]), min(radius, 5) * np.array([0.6, 0.8]), rtol=1e-10, atol=1e-25
+    )
 
 
 AWKWARD = {
@@ -180,7 +186,10 @@ AWKWARD = {
     "a ball of radius zero": (lambda x: [cp.norm(x - 1) <= 0, x[0] + x[1] <= 9], [1, 1]),
     "a square that is zero": (lambda x: [cp.square(x[0] - x[1]) <= 0], [2.5, 2.5]),
     "no interior": (lambda x: [cp.sum(x) <= 1, cp.sum(x) >= 1, cp.norm(x) <= 9], [0, 1]),
-    "repeated rows": (lambda x: [cp.sum(x) <= 1] * 2 + [2 * cp.sum(x) <= 2, cp.sum(x) == 1], [0, 1]),
+    "repeated rows": (
+        lambda x: [cp.sum(x) <= 1] * 2 + [2 * cp.sum(x) <= 2, cp.sum(x) == 1],
+        [0, 1],
+    ),
     "a fixed component": (lambda x: [x[0] == 1, x[0] + x[1] <= 3, x[0] - x[1] <= 3], [1, 2]),
     "infinite bounds": (lambda x: [x <= [INF, 1], x >= -INF, cp.sum(x) <= INF], [2, 1]),
     "huge bounds": (lambda x: [cp.norm1(x) <= 1, x <= 1e20, cp.sum(x) >= -1e15], [0, 1]),
@@ -210,7 +219,7 @@ def test_a_point_of_tangency_is_found_and_its_accuracy_told(write):
     """No multipliers exist there, so only about half the digits can be had."""
     x = cp.Variable(2)
     result = assert_solves(lambda z: z - [2, 3], vicvx.ConvexSet(x, write(x)), [1, 0], atol=1e-6)
-    assert np.abs(result.x - [1, 0]).max() < 1e-8 or "inexact" in result.message
+    assert "inexact" in result.message
 
 
 @pytest.mark.parametrize(

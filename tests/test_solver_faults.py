@@ -27,7 +27,9 @@ def break_clarabel(monkeypatch, fault, calls):
         def solve():
             calls.append("clarabel")
             status = "PrimalInfeasible" if fault == "infeasible" else "Solved"
-            return SimpleNamespace(status=status, x=garbage(fault, q.size), z=garbage(fault, b.size))
+            return SimpleNamespace(
+                status=status, x=garbage(fault, q.size), z=garbage(fault, b.size)
+            )
 
         return SimpleNamespace(solve=solve, is_data_update_allowed=lambda: False)
 

@@ -13,7 +13,10 @@ from vicvx.errors import InputError
 from vicvx.plotting import plot_convergence
 
 HISTORY = np.dtype(
-    (np.record, [("nit", int), ("nfev", int), ("residual", float), ("gap", float), ("method", "U16")])
+    (
+        np.record,
+        [("nit", int), ("nfev", int), ("residual", float), ("gap", float), ("method", "U16")],
+    )
 )
 
 

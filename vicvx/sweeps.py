@@ -3,8 +3,10 @@
 import math
 import os
 import sys
+import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Executor, Future, as_completed
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -12,9 +14,11 @@ from vicvx.driver.options import check_options
 from vicvx.driver.solve import solve
 from vicvx.errors import InputError
 from vicvx.result import Result, Status, make_history
-from vicvx.sets.base import Set
+from vicvx.sets.base import Set, require_set
 
 Build = Callable[[Any], tuple[Callable[[Any], Any], Set]]
+
+_building = threading.RLock()
 
 
 def sweep(
@@ -38,7 +42,8 @@ def sweep(
     values : iterable
     executor : concurrent.futures.Executor, optional
         Runs the scenarios in chunks of neighbours: a process pool, or a Dask client's
-        `get_executor()`. `build`, `values` and `options` must then pickle.
+        `get_executor()`. `build`, `values` and `options` must then pickle. Threads of one
+        process take turns at scenarios whose X has Parameters.
     progress : bool
         Draw a progress bar on standard error.
     **options
@@ -76,17 +81,29 @@ def _in_order(build: Build, values: Sequence[Any], options: dict[str, Any]) -> I
     earlier: Result | None = None
     for value in values:
         try:
-            result = _solve_scenario(build(value), earlier, options)
+            with _built(build, value, options) as (F, X):
+                result = _solve_scenario(F, X, earlier, options)
         except Exception as error:
             result = _failure(error)
         earlier = result if result.success else earlier
         yield replace(result, _memory={})  # or every result would hold on to a Jacobian
 
 
-def _solve_scenario(built: Any, earlier: Result | None, options: dict[str, Any]) -> Result:
-    if not isinstance(built, tuple | list) or len(built) != 2:
-        raise InputError(f"build must return (F, X), not {type(built).__name__}")
-    F, X = built
+@contextmanager
+def _built(build: Build, value: Any, options: dict[str, Any]) -> Iterator[tuple[Any, Set]]:
+    """The scenario. While one with Parameters is solved, no other thread may build and set them."""
+    with ExitStack() as held:
+        held.enter_context(_building)
+        built = build(value)
+        if not isinstance(built, tuple | list) or len(built) != 2:
+            raise InputError(f"build must return (F, X), not {type(built).__name__}")
+        g = options.get("g")
+        if not require_set(built[1])._has_parameters and (g is None or not g.parameters()):
+            held.close()
+        yield built
+
+
+def _solve_scenario(F: Any, X: Set, earlier: Result | None, options: dict[str, Any]) -> Result:
     if earlier is not None:
         try:
             result = solve(F, X, **(options | {"x0": earlier}))
@@ -113,7 +130,9 @@ def _in_chunks(
     running: dict[Future[list[Result]], range] = {}
     try:
         while waiting:
-            running = {_submit(executor, build, [values[i] for i in c], options): c for c in waiting}
+            running = {
+                _submit(executor, build, [values[i] for i in c], options): c for c in waiting
+            }
             waiting = []
             for future in as_completed(running):
                 chunk = running[future]

@@ -189,7 +189,11 @@ def plant(seed, kind=None, n=None, condition=None, units=None):
     units = units or str(rng.choice(UNITS))
     kink, degenerate, has_jac = rng.random(3) < [0.5, 0.4, 0.3]
     extreme = 10.0 ** rng.choice([-10, 10])
-    unit = 10 ** rng.uniform(-4, 4, n) if units == "mixed" else np.full(n, extreme if units == "x" else 1.0)
+    unit = (
+        10 ** rng.uniform(-4, 4, n)
+        if units == "mixed"
+        else np.full(n, extreme if units == "x" else 1.0)
+    )
     F_unit = 1 / unit if units == "mixed" else np.full(n, extreme if units == "F" else 1.0)
 
     x = cp.Variable(n)

@@ -67,7 +67,9 @@ def factor_bordered(K: Matrix, labels: Indices, clock: Clock) -> Callable[[Vecto
     lu, swaps, _ = dgetrf(schur.T, overwrite_a=True) if border.size else (None, None, 0)
 
     def solve_blocks(rhs: Vector) -> Vector:
-        return -np.concatenate([rhs[:0], *(dpotrs(L, rhs[own], lower=True)[0] for own, L in blocks)])
+        return -np.concatenate(
+            [rhs[:0], *(dpotrs(L, rhs[own], lower=True)[0] for own, L in blocks)]
+        )
 
     def solve(rhs: Vector) -> Vector:
         v = rhs.copy()
@@ -93,7 +95,9 @@ def _next_layer(within: Matrix, coupling: Matrix) -> Mask:
     rank += np.arange(degree.size) * 1e-9  # no ties
     layer = np.zeros(degree.size, bool)
     for _ in range(3):
-        layer |= (rank == np.minimum.reduceat(rank[within.indices], within.indptr[:-1])) & (rank < np.inf)
+        layer |= (rank == np.minimum.reduceat(rank[within.indices], within.indptr[:-1])) & (
+            rank < np.inf
+        )
         rank[np.logical_or.reduceat(layer[within.indices], within.indptr[:-1])] = np.inf
     return layer & (20 * layer.sum() > degree.size)
 

@@ -73,9 +73,19 @@ class Rows:
         """Each row's position within its cone."""
         return np.arange(self.kind.size) - self.starts[self.cone]
 
+    @cached_property
+    def loosening(self) -> Vector:
+        """+1 where a larger slack can only help, −1 where a smaller one can, and 0 elsewhere."""
+        kind, place = self.kind, self.place
+        grows = (kind == Kind.NONNEG) | ((kind == Kind.SOC) & (place == 0)) | (self.alpha > 0)
+        grows |= ((kind == Kind.ROTATED) & (place < 2)) | ((kind == Kind.EXP) & (place == 2))
+        return grows * 1.0 - ((kind == Kind.EXP) & (place == 0))
+
     def cone_max(self, values: Vector) -> Vector:
         """For each row, the largest of `values` in its cone."""
-        return np.maximum.reduceat(values, self.starts)[self.cone] if values.size else values
+        if self.starts.size == values.size:
+            return values
+        return np.maximum.reduceat(values, self.starts)[self.cone]
 
 
 @dataclass(frozen=True)

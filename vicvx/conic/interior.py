@@ -34,7 +34,9 @@ def interior_path(kkt: KKT, start: PrimalDual, spread: float = 1.0) -> Iterator[
     if point.residual == math.inf:
         return
     # The residual may rise where F bends, but not out of all proportion to μ.
-    allowance = 1e3 * max(point.residual, math.sqrt(t.size * point.mu)) / (point.mu + TINY) * bool(t.size)
+    allowance = (
+        1e3 * max(point.residual, math.sqrt(t.size * point.mu)) / (point.mu + TINY) * bool(t.size)
+    )
     while True:
         least_target = 0.5 * point.mu * (point.residual > allowance * point.mu)
         correctors = 3 if kkt.steps_are_dear else 0
@@ -83,7 +85,9 @@ class _Pairs:
     def __init__(self, kkt: KKT) -> None:
         self._kkt, form = kkt, kkt.form
         self._fixed = form.lower == form.upper
-        low, high = (np.flatnonzero(np.isfinite(b) & ~self._fixed) for b in (form.lower, form.upper))
+        low, high = (
+            np.flatnonzero(np.isfinite(b) & ~self._fixed) for b in (form.lower, form.upper)
+        )
         self._column, self._count = np.r_[low, high], low.size + high.size
         self._sign = np.repeat([1.0, -1.0], [low.size, high.size])
         self._bound = np.r_[form.lower[low], form.upper[high]]

@@ -15,7 +15,7 @@ from typing import Protocol
 
 import numpy as np
 
-from vicvx.arrays import TINY, Matrix, Vector, clip, dot, largest
+from vicvx.arrays import EPS, TINY, Matrix, Vector, clip, dot, largest
 from vicvx.clock import Clock
 from vicvx.conic.cones.product import ConeProduct, ProductSplit
 from vicvx.conic.form import PrimalDual
@@ -77,7 +77,9 @@ class KKT:
     def __init__(self, form: ScaledForm, operator: Operator, clock: Clock) -> None:
         self.form, self.operator, self.clock = form, operator, clock
         self.cones, self.steps = ConeProduct(form.rows), StepSolver(form, clock)
+        self.b, self._b_size = form.b, np.abs(form.b)
         self.least_size = TINY  # the size of x that counts as zero
+        self.softness = SOFTNESS  # of the rows
         self.steps_are_dear = form.width > 1_000
         self.damped = 1.0 * (np.arange(form.width) >= form.n * operator.is_definite)
 
@@ -86,14 +88,24 @@ class KKT:
         form = self.form
         value = self.operator.value(z)
         dual = value + form.At @ rows + bounds
-        primal = form.A @ z + (s - form.b)
-        primal[np.abs(primal) <= form.row_noise] = 0  # or a bound of 1e12 would be all noise
+        primal = form.A @ z + (s - self.b)
+        primal[np.abs(primal) <= self.row_noise(s)] = 0  # or a bound of 1e12 would be all noise
         residual = math.sqrt(dot(dual, dual) + dot(primal, primal))
         size = max(largest(z[: form.n]), largest(value), self.least_size)
-        if form.width > form.n:  # auxiliary entries bring their own rounding
-            size = max(size, 0.1 * min(largest(z), form.extent))
         residual = residual if residual == residual else math.inf
         return Point(z, s, rows, bounds, value, dual, primal, mu, residual, size)
+
+    def row_noise(self, s: Vector) -> Vector:
+        return self.form.rows.cone_max(4 * EPS * np.maximum(np.abs(s), self._b_size))
+
+    def is_blind(self, point: Point) -> bool:
+        """Whether a product is about to bind in which one factor's rounding hides the others."""
+        noise = self.row_noise(point.s) * self.form.holds_product
+        noise *= noise > 1e-11 * point.size
+        if not noise.any():
+            return False
+        tighter = point.s - point.rows - 1e3 * noise * self.form.rows.loosening
+        return bool((self.cones.split(tighter).multiplier * noise).any())
 
     def at(self, w: Vector, v: Vector, mu: float = 0.0) -> Point:
         z, box, drift = _split_box(w, self.form, mu)
@@ -103,7 +115,7 @@ class KKT:
         return point
 
     def near(self, start: PrimalDual, mu: float = 0.0) -> Point:
-        slack = self.form.b - self.form.A @ start.z
+        slack = self.b - self.form.A @ start.z
         slack[: self.cones.equalities] = 0
         return self.at(start.z + start.bounds, slack - start.rows, mu)
 
@@ -113,9 +125,7 @@ class KKT:
         point.split, point.box, point.box_drift = old.split, old.box, old.box_drift
         return point
 
-    def step(
-        self, point: Point, mu: float = 0.0, softness: float = SOFTNESS
-    ) -> Callable[[float], Point]:
+    def step(self, point: Point, mu: float = 0.0) -> Callable[[float], Point]:
         """Newton's step towards the solution for the smoothing `mu`, as a function of its length."""
         form, change = self.form, mu - point.mu
         assert point.split is not None and point.box is not None
@@ -124,7 +134,9 @@ class KKT:
         if change:
             a = a + change * point.box_drift
             b = b - change / point.mu * point.s
-        solve = self.steps.factor(J, point.box + softness * self.damped, point.split.stiffness(softness))
+        solve = self.steps.factor(
+            J, point.box + SOFTNESS * self.damped, point.split.stiffness(self.softness)
+        )
         dz, d_rows = solve(a, b)
         dw = dz
         if form.has_bounds:

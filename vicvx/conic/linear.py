@@ -47,7 +47,9 @@ class StepSolver:
         """`J` covers x alone."""
         order = self._form.width + min(self._form.b.size, 2 * self._form.width)
         entries = self._fill + (J.size if isinstance(J, np.ndarray) else J.nnz)
-        crowded = 25 * entries > order**2 and self._form.b.size * self._form.width < 2 * DENSE_LIMIT**2
+        crowded = (
+            25 * entries > order**2 and self._form.b.size * self._form.width < 2 * DENSE_LIMIT**2
+        )
         factor = self._factor_dense if order <= 250 or crowded else self._factor_sparse
         h, turn = stiffness
         solve = factor(J, box, h, turn)

@@ -69,11 +69,13 @@ class Presolved:
     def _drop_infinite_rows(self) -> None:
         form, rows = self.form, self.form.rows
         if not is_finite(form.A.data) or not is_finite(form.cost) or np.isnan(form.b).any():
-            raise InputError("the data of X must be finite: it holds NaN or an infinite coefficient")
+            raise InputError(
+                "the data of X must be finite: it holds NaN or an infinite coefficient"
+            )
         infinite = np.isinf(form.b)
         if not infinite.any():
             return
-        slack = np.where(infinite, np.sign(form.b), 0) * _loosening(rows)
+        slack = np.where(infinite, np.sign(form.b), 0) * rows.loosening
         if np.any(slack < 0) or np.any(infinite & (rows.kind == Kind.ZERO)):
             raise EmptySetError("X is empty: a constraint has an infinite side that no point meets")
         keep = rows.cone_max(slack) == 0
@@ -106,7 +108,7 @@ class Presolved:
         def per_column(mask: Mask) -> Indices:
             return np.bincount(column[mask], minlength=form.width)
 
-        effect = -np.sign(form.A.data) * _loosening(form.rows)[row]
+        effect = -np.sign(form.A.data) * form.rows.loosening[row]
         linear = form.rows.kind[row] == Kind.NONNEG
         column_size, row_size = per_column(np.ones(row.size, bool)), np.diff(form.A.indptr)
         eligible = (np.arange(form.width) >= form.n) & (form.cost == 0) & (column_size > 1)
@@ -204,11 +206,3 @@ class Presolved:
 
 def _sort_key(kind: Indices) -> Indices:
     return np.where(kind == Kind.ROTATED, Kind.SOC, kind)
-
-
-def _loosening(rows: Rows) -> Vector:
-    """+1 where a larger slack can only help, −1 where a smaller one can, and 0 elsewhere."""
-    kind, place = rows.kind, rows.place
-    grows = (kind == Kind.NONNEG) | ((kind == Kind.SOC) & (place == 0)) | (rows.alpha > 0)
-    grows |= ((kind == Kind.ROTATED) & (place < 2)) | ((kind == Kind.EXP) & (place == 2))
-    return grows * 1.0 - ((kind == Kind.EXP) & (place == 0))

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from vicvx.arrays import EPS, Matrix, Vector
+from vicvx.arrays import Matrix, Vector
 from vicvx.conic.form import ConicForm, Kind, PrimalDual, Rows
 from vicvx.conic.sizes import WELL_SCALED, fit_sizes
 
@@ -27,6 +27,7 @@ class ScaledForm:
 
     def __init__(self, form: ConicForm, curvature: Vector, x_sizes: Vector | None = None) -> None:
         self.n, self.width, self.is_polyhedral = form.n, form.width, form.is_polyhedral
+        self.holds_product = np.isin(form.rows.kind, (Kind.ROTATED, Kind.POWER))
         self._turn = _turn_cones(form, x_sizes)
         if self._turn is not None:
             kind = np.where(form.rows.kind == Kind.ROTATED, Kind.SOC, form.rows.kind)
@@ -42,7 +43,6 @@ class ScaledForm:
         self.b, self.rows, self.cost = form.b / self._row_unit, form.rows, form.cost * self.unit
         self.lower, self.upper = form.lower / self.unit, form.upper / self.unit
         self.has_bounds = bool(np.isfinite(self.lower).any() or np.isfinite(self.upper).any())
-        self.row_noise = 4 * EPS * form.rows.cone_max(np.abs(self.b))
 
     @cached_property
     def extent(self) -> float:

@@ -30,7 +30,7 @@ def fit_sizes(form: ConicForm, x_sizes: Vector | None = None) -> tuple[Vector, V
         entry_logs = entry_logs + known[A.indices]
     leading = np.full(m + width, -np.inf)  # the largest term of each row and column
     np.maximum.at(leading, np.r_[form.entry_rows, m + A.indices], np.tile(entry_logs, 2))
-    if np.all(np.abs(np.r_[leading[leading > -np.inf], b_logs[form.rows.kind[anchored] != Kind.NONNEG], np.sort(b_logs)[-1:]]) < WELL_SCALED):
+    if np.all(np.abs(np.r_[leading[leading > -np.inf], b_logs]) < WELL_SCALED):
         return known, np.zeros(m)
     ties = _ties(form.rows, by_diagonal=x_sizes is not None)
     free = 1.0 if x_sizes is None else 1.0 * (A.indices >= form.n)
@@ -38,7 +38,8 @@ def fit_sizes(form: ConicForm, x_sizes: Vector | None = None) -> tuple[Vector, V
     # A constant inside a cone is exact; on a linear row it may be a limit that is never met.
     trust = np.where((form.rows.kind[anchored] == Kind.NONNEG) & (x_sizes is not None), 0.01, 1)
     system = sp.block_array(
-        [[-columns, ties[form.entry_rows]], [None, sp.diags_array(trust) @ ties[anchored]]], format="csr"
+        [[-columns, ties[form.entry_rows]], [None, sp.diags_array(trust) @ ties[anchored]]],
+        format="csr",
     )
     weight = 1 / np.sqrt(np.bincount(system.indices, system.data**2, width + m) + 1e-9)
     system.data *= weight[system.indices]

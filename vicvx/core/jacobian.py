@@ -38,7 +38,9 @@ class GivenJacobian:
         """Unless `strict`, entries that are not finite, as a root's slope at 0 is, count as 0."""
         if self._constant is not None:
             return self._constant
-        J = _square(call_user(self._jac, self._layout.unflatten(x.copy())), "the value of jac", x.size)
+        J = _square(
+            call_user(self._jac, self._layout.unflatten(x.copy())), "the value of jac", x.size
+        )
         if strict:
             require_finite(entries(J), "the value of jac")
         elif not is_finite(entries(J)):
@@ -59,7 +61,9 @@ class Differences:
         assert self._pattern is not None
         group = column_groups(self._pattern.row, self._pattern.col, self._lower.size)
         count = group.max() + 1
-        return list(zip(_members(group, count), _members(group[self._pattern.col], count), strict=True))
+        return list(
+            zip(_members(group, count), _members(group[self._pattern.col], count), strict=True)
+        )
 
     @property
     def cost(self) -> int:
@@ -128,4 +132,6 @@ def _sparse_if_worth_it(J: Matrix) -> Matrix:
 
 
 def _members(group: Indices, count: int) -> list[Indices]:
-    return np.split(np.argsort(group, kind="stable"), np.bincount(group, minlength=count).cumsum()[:-1])
+    return np.split(
+        np.argsort(group, kind="stable"), np.bincount(group, minlength=count).cumsum()[:-1]
+    )

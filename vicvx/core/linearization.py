@@ -5,7 +5,7 @@ import math
 import numpy as np
 import scipy.sparse as sp
 
-from vicvx.arrays import Matrix, Vector, dense, is_finite, largest, norm
+from vicvx.arrays import EPS, Matrix, Vector, dense, is_finite, largest, norm
 from vicvx.conic.form import ConicForm
 from vicvx.conic.scaling import ScaledForm
 from vicvx.conic.sizes import fit_sizes
@@ -19,15 +19,16 @@ class ScaledOperator:
     """The `Operator` of the KKT system, in units chosen from F and its Jacobian at x.
 
     With `resize`, the cones are turned for the size of x rather than for that of the set's data.
+    `stride` multiplies the steps of finite differences.
     """
 
     is_definite = False
 
-    def __init__(self, problem: Problem, x: Vector, f: Vector, resize: bool) -> None:
+    def __init__(self, problem: Problem, x: Vector, f: Vector, stride: float, resize: bool) -> None:
         form, jacobian = problem.region.form, problem.jacobian
         assert form is not None and jacobian is not None
         self._problem, self._source, self.n = problem, jacobian, problem.n
-        reach = _reach(form, x)
+        reach, self._stride = _reach(form, x), stride
         remembered = problem.memory.pop("jacobian", None)
         if isinstance(jacobian, GivenJacobian):
             J = jacobian.at(x)
@@ -42,7 +43,7 @@ class ScaledOperator:
             self.form = ScaledForm(form, curvature, size * self.unit)
         self._last = x, f
         self._adopt(J, x / self.unit, self.unit * f, math.inf)
-        self._fresh, self._distrusted = remembered is None, False
+        self._fresh, self._distrusted = remembered is None, stride > 1
 
     def _adopt(self, J: Matrix, z: Vector, f: Vector, residual: float) -> None:
         self.unscaled = J
@@ -81,8 +82,14 @@ class ScaledOperator:
             return self._J
         if isinstance(self._source, GivenJacobian):
             self._adopt(self._source.at(z * self.unit), z, f, residual)
-        elif self._distrusted or norm(f - old_f - self._J @ dz) > 0.03 * min(old_residual, 30 * residual):
-            steps = self.unit * _difference_steps(z, largest(dz), self._problem.F.precision)
+        elif self._distrusted or norm(f - old_f - self._J @ dz) > 0.03 * min(
+            old_residual, 30 * residual
+        ):
+            steps = self.unit * _difference_steps(
+                z if z.any() else f, largest(dz), self._problem.F.precision
+            )
+            if self._stride > 1:
+                steps = self._stride * self.unit * _difference_steps(z if z.any() else f, 0.0, EPS)
             self._adopt(self._source.at(z * self.unit, f / self.unit, steps), z, f, residual)
         else:  # it predicted the last step well, and differences are dear
             self._anchor, self._fresh = (z, f, residual), False
@@ -105,7 +112,9 @@ def _first_differences(
 ) -> Matrix:
     """Differences where the units of x are unknown: they are redone until their steps fit."""
     root, width = math.sqrt(problem.F.precision), problem.region.upper - problem.region.lower
-    guess = np.where(x != 0, np.abs(x), np.minimum(np.where(reach > 0, reach, 1.0), largest(x) or np.inf))
+    guess = np.where(
+        x != 0, np.abs(x), np.minimum(np.where(reach > 0, reach, 1.0), largest(x) or np.inf)
+    )
     J = source.at(x, f, root * guess)
     for _ in range(4):
         steepest = _column_max(J)
@@ -154,14 +163,18 @@ def _reach(form: ConicForm, x: Vector) -> Vector:
 def _curvature(J: Matrix, x: Vector, f: Vector, reach: Vector) -> Vector:
     """The diagonal that equilibrates J, by Ruiz's method. A constant F counts as F/reach."""
     # Unlike J itself, this does not change when one equation is multiplied by a constant.
-    links = np.sqrt(np.abs(J * J.T)) if isinstance(J, np.ndarray) else sp.csr_array(abs(J * J.T).sqrt())
+    links = (
+        np.sqrt(np.abs(J * J.T)) if isinstance(J, np.ndarray) else sp.csr_array(abs(J * J.T).sqrt())
+    )
     steepest = _column_max(links)
     reach = np.where((reach > 0) | (steepest > 0), reach, np.maximum(np.abs(x), largest(x) or 1.0))
     own = _column_diagonal(J) + np.where(reach > 0, np.abs(f) / reach, 0)
     curvature = np.where(own > 0, own, steepest)
     for _ in range(6):
         unit = np.where(curvature > 0, curvature**-0.5, 0)
-        scaled = unit[:, None] * links if isinstance(links, np.ndarray) else sp.diags_array(unit) @ links
+        scaled = (
+            unit[:, None] * links if isinstance(links, np.ndarray) else sp.diags_array(unit) @ links
+        )
         excess = np.maximum(_column_max(scaled) * unit, own * unit**2)
         curvature = curvature * excess
         if np.all((excess < 2) & ((excess > 0.5) | (excess == 0))):

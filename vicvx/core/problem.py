@@ -26,6 +26,7 @@ class GapPoint:
     d: Vector
     gap: float  # infinite where F is not defined
     step: float
+    noise: float = 0.0  # the rounding of `gap`
 
 
 class Problem:
@@ -89,10 +90,11 @@ class Problem:
         if (g := self.region.g) is not None:
             at_x, at_y = g(x), g(y)
             excess, size = excess + at_x - at_y, size + abs(at_y)
-        if abs(excess) <= (4 * EPS + self.projector.error) * size:
+        noise = (4 * EPS + self.projector.error) * size
+        if -max(noise, 1e-12 * size) <= excess <= noise:  # x may be outside X by a rounding
             excess = 0.0
         gap = float(0.5 * pull.dot(d) + excess)
-        return GapPoint(x, f, d, gap if gap == gap else math.inf, step)
+        return GapPoint(x, f, d, gap if gap == gap else math.inf, step, noise)
 
     def measured(self, x: Vector, f: Vector, method: str) -> Iterate:
         """A point of X with its exact residual and gap."""

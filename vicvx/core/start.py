@@ -38,7 +38,9 @@ def first_iterate(
             start.solution = solution
             return start
     if x0 is None:
-        raise InputError("F is not finite (NaN or infinity) at any start that was tried; give an x0")
+        raise InputError(
+            "F is not finite (NaN or infinity) at any start that was tried; give an x0"
+        )
     raise InputError("F is not finite (NaN or infinity) at x0, projected onto X; choose another x0")
 
 
@@ -53,6 +55,9 @@ def _candidates(problem: Problem, nearest: Vector) -> Iterator[Vector]:
         for shift in (0.0, reach, -reach):
             yield problem.projector.project(centre + shift, 0.0)
         # A mean of points on different faces lies off all of them.
-        around = [problem.projector.project(centre + reach * random.normal(size=problem.n), 0.0) for _ in range(12)]
+        around = [
+            problem.projector.project(centre + reach * random.normal(size=problem.n), 0.0)
+            for _ in range(12)
+        ]
         yield problem.within_bounds(np.mean(around, axis=0))
         yield from around[:2]

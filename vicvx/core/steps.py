@@ -49,23 +49,25 @@ class Stepper:
         x, f = start.x, start.f
         push = largest(self.metric.solve(f))
         step = 0.5 * (largest(x) or min(self._projector.extent, 1.0) or 1.0) / push if push else 1.0
-        landing, shortened = None, False
+        landing, shortened, shorter = None, False, 0.0
         for _ in range(30):
             if (trial := self.land(x, f, step)) is None:
                 step, shortened = step / 8, True
                 continue
-            landing = trial
-            if not (moved := norm(landing.x - x)):
-                break
+            if not (moved := norm(trial.x - x)):
+                return step, trial
+            if shorter and landing is not None and norm(trial.x - landing.x) < 0.01 * moved:
+                return shorter, landing  # the set stops the step, so a longer one gains nothing
+            landing, shorter = trial, 0.0
             ratio = step * self.metric.slope(landing.x - x, landing.f - f)
             if ratio > 30:  # the slope far away may say nothing about the slope here
                 step, shortened = step / min(ratio, 1e4), True
             elif ratio > 1e-3:
                 return step / ratio, landing
-            elif shortened or moved < 1e-3 * step * norm(self.metric.solve(f)):
-                break  # the set or F's domain stops the step, so a longer one gains nothing
+            elif shortened or moved > 1e30:
+                break
             else:
-                step *= 1e4 if ratio < 1e-6 else 0.1 / ratio
+                shorter, step = step, step * (1e4 if ratio < 1e-5 else 0.1 / ratio)
         return step, landing
 
 

@@ -1,6 +1,7 @@
 """Why a solve failed, as far as its iterates tell."""
 
 from collections import deque
+from dataclasses import replace
 
 import numpy as np
 
@@ -17,11 +18,16 @@ class Witnesses:
         self._room = max(2, min(30, 1_000_000 // n))
         self._first: list[Iterate] = []
         self._latest: deque[Iterate] = deque(maxlen=self._room)
-        self.farthest = 0.0
 
     def add(self, iterate: Iterate) -> None:
         if iterate.feasible:
             (self._first if len(self._first) < self._room else self._latest).append(iterate)
+
+    def add_step_from(self, problem: Problem, point: Iterate) -> None:
+        """A method that stalls at once leaves no second point, so take x and y(x)."""
+        y = problem.within_bounds(point.x + problem.gap_at(point.x, point.f).d)
+        if is_finite(y) and is_finite(f := problem.F(y)):
+            self._first += [point, replace(point, x=y, f=f)]
 
     def show_no_monotonicity(self, precision: float) -> bool:
         """Whether some pair has ⟨F(x) − F(y), x − y⟩ < 0, beyond rounding."""
@@ -31,7 +37,11 @@ class Witnesses:
                 dx, df = one.x - other.x, one.f - other.f
                 noise = (np.abs(one.f) + np.abs(other.f)).dot(np.abs(dx))
                 apart = norm(dx) > precision**0.4 * norm(one.x)
-                if apart and df.dot(dx) < -precision**0.25 * norm(df) * norm(dx) - 1e3 * precision * noise:
+                if (
+                    apart
+                    and df.dot(dx)
+                    < -(precision**0.25) * norm(df) * norm(dx) - 1e3 * precision * noise
+                ):
                     return True
         return False
 

@@ -30,12 +30,15 @@ class Options:
         if not isinstance(method, str) or method not in METHODS:
             raise InputError(f"unknown method {method!r}; choose from {', '.join(METHODS)}")
         self.name, self.method, self.verbose = method, METHODS[method], bool(verbose)
-        self.first_name = method
         self.tol = None if tol is None else number(tol, "tol")
         self.max_iter = MAX_ITER if max_iter is None else count(max_iter, "max_iter")
-        self.time_limit = None if time_limit is None else number(time_limit, "time_limit", finite=False)
+        self.time_limit = (
+            None if time_limit is None else number(time_limit, "time_limit", finite=False)
+        )
         if line_search is not None and not isinstance(line_search, LineSearch):
-            raise InputError(f"line_search must be ExactLineSearch() or Armijo(), not {line_search!r}")
+            raise InputError(
+                f"line_search must be ExactLineSearch() or Armijo(), not {line_search!r}"
+            )
         if line_search is not None and not self.method.takes_line_search:
             raise InputError(f'line_search belongs to method="descent"; {method!r} has none')
         if callback is not None and not callable(callback):

@@ -1,7 +1,7 @@
 """One solve, from the first iterate to the result."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from itertools import chain
@@ -13,6 +13,7 @@ from vicvx.arrays import Vector, largest
 from vicvx.clock import OutOfTime
 from vicvx.conic.form import PrimalDual
 from vicvx.core.iterate import Iterate
+from vicvx.core.jacobian import GivenJacobian
 from vicvx.core.problem import Problem
 from vicvx.core.start import first_iterate
 from vicvx.driver import table
@@ -21,6 +22,7 @@ from vicvx.driver.options import Options
 from vicvx.driver.stopping import EightDigits, Proof, Rule, WithinTolerance, inside
 from vicvx.result import Progress, Result, Status, make_history
 
+MOST_ESCAPES = 20  # other starts may still find a solution, so one escape does not end a solve
 RESUME = "x is the best point so far; pass this result as x0 to go on."
 
 
@@ -54,13 +56,26 @@ class Run:
         feasible = not options.method.starts_outside(problem)
         self._start = start = first_iterate(problem, x0, solution, options.name, feasible)
         tol = options.tol
-        self._rule = rule = EightDigits(problem, start) if tol is None else WithinTolerance(problem, start, tol)
+        self._rule = rule = (
+            EightDigits(problem, start) if tol is None else WithinTolerance(problem, start, tol)
+        )
+        if isinstance(problem.jacobian, GivenJacobian):
+            problem.jacobian.at(start.x)  # wrong input shows now, even if no method needs it
+        if (
+            feasible
+            and problem.projector.error > 1e-3
+            and rule.is_too_inexact(problem.projector.error)
+        ):
+            self._record(start)
+            return Status.stalled
         last = start
         for iterate in chain([start], options.iterates(problem, start)):
             # A method that settles offers a point again, which is no new iteration.
             stop = (iterate is start or not iterate.settled) and self._record(iterate)
             if (proof := rule.examine(iterate)) is not None:
                 return proof
+            if rule.ran_away > MOST_ESCAPES:
+                return Status.diverged
             if stop:
                 return Status.stopped
             if len(self._rows) > options.max_iter:
@@ -98,7 +113,9 @@ class Run:
         if start is None:
             x = problem.within_bounds(origin)
             return Iterate(x, x * np.nan, self._options.name, math.nan, math.nan), None
-        candidates = sorted([*reversed(self._best.values()), start], key=lambda one: not one.feasible)
+        candidates = sorted(
+            [*reversed(self._best.values()), start], key=lambda one: not one.feasible
+        )
         best, solution = None, None
         with suppress(OutOfTime):
             for candidate in candidates:
@@ -115,7 +132,7 @@ class Run:
 
     def _explained(self, status: Status, point: Iterate) -> tuple[Status, str]:
         problem, options, rule = self._problem, self._options, self._rule
-        if status is Status.stalled and self._has_diverged():
+        if status is Status.stalled and self._has_diverged(point):
             status = Status.diverged
         sentences = [
             {
@@ -128,12 +145,17 @@ class Run:
         ]
         if math.isnan(point.residual):
             sentences.append("There was no time to project, so x may lie outside X.")
+        if status in (Status.stalled, Status.diverged):
+            with suppress(OutOfTime):
+                self._witnesses.add_step_from(problem, point)
         if self._witnesses.show_no_monotonicity(problem.F.precision):
             sentences.append("F is not monotone: ⟨F(x) − F(y), x − y⟩ < 0 for two of the iterates.")
         if "newton" in self._best or options.method.needs_jacobian:
             with suppress(OutOfTime):
                 if status is not Status.stopped and jac_disagrees(problem, point.x, point.f):
-                    sentences.append("The likely cause is jac, which disagrees with F's differences.")
+                    sentences.append(
+                        "The likely cause is jac, which disagrees with F's differences."
+                    )
         if problem.F.precision > 1e-10 and options.tol is not None:
             sentences.append("F returns float32 or coarser values, which may be too rough for tol.")
         if rule is not None and rule.doubt:
@@ -142,14 +164,16 @@ class Run:
             sentences.append(options.method.advice)
         return status, " ".join(sentences)
 
-    def _has_diverged(self) -> bool:
-        assert self._rule is not None and self._start is not None and self._last is not None
-        usual = max(largest(self._start.x), self._start.residual)
-        return self._rule.ran_away or largest(self._last.x) > 100 * usual > 0 and self._is_growing()
-
-    def _is_growing(self) -> bool:
-        assert self._last is not None
-        return self._last.residual > 1e-3 * self._rows[0][2] or largest(self._last.x) > 1e20
+    def _has_diverged(self, best: Iterate) -> bool:
+        start, last = self._start, self._last
+        assert self._rule is not None and start is not None and last is not None
+        is_far = largest(last.x) > 100 * max(largest(start.x), start.residual) > 0
+        has_escaped = max(largest(last.x), largest(best.x)) > 1e30
+        return (
+            self._rule.ran_away > 0
+            or has_escaped
+            or (is_far and last.residual > 1e-3 * start.residual)
+        )
 
     def _package(
         self, status: Status, message: str, point: Iterate, solution: PrimalDual | None
@@ -168,7 +192,7 @@ class Run:
             nfev=problem.F.count,
             residual=point.residual,
             gap=point.gap,
-            method="+".join(names) or self._options.first_name,
+            method="+".join(names) or self._options.name,
             history=make_history(self._rows),
             _duals={} if solution is None else problem.region.duals(solution),
             _solution=solution,

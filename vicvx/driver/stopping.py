@@ -3,7 +3,9 @@
 import math
 from dataclasses import dataclass, replace
 
-from vicvx.arrays import EPS, Vector, is_finite, largest, norm
+import numpy as np
+
+from vicvx.arrays import EPS, is_finite, largest, norm
 from vicvx.conic.form import PrimalDual
 from vicvx.core.iterate import Iterate
 from vicvx.core.problem import Problem
@@ -26,7 +28,7 @@ class Rule:
     """`doubt` says why the last iterate that looked solved was refused."""
 
     doubt = ""
-    ran_away = False
+    ran_away = 0  # how many iterates looked solved only because x had grown
 
     def __init__(self, problem: Problem, start: Iterate) -> None:
         self._problem, self._start = problem, start
@@ -34,7 +36,7 @@ class Rule:
     def examine(self, iterate: Iterate) -> Proof | None:
         raise NotImplementedError
 
-    def _is_too_inexact(self, projection_error: float) -> bool:
+    def is_too_inexact(self, projection_error: float) -> bool:
         if projection_error > WORST_PROJECTION:
             self.doubt = (
                 f"The projection onto X is inexact, with a relative error of about "
@@ -61,13 +63,18 @@ class WithinTolerance(Rule):
         error = projector.error * largest(x) if projector.error > 1e-12 else 0.0
         # Where x is so large that x − F(x) rounds to x, a zero residual shows nothing.
         push = abs(problem.metric.solve(point.f))
-        hidden = norm(push * ((push <= EPS * abs(x)) & (problem.region.lower < x) & (x < problem.region.upper)))
+        hidden = norm(
+            push
+            * ((push <= EPS * abs(x)) & (problem.region.lower < x) & (x < problem.region.upper))
+        )
         if residual + error + hidden <= self._tol:
             message = f"The residual {residual:.1e} is within tol = {self._tol:g}."
             return Proof(point, message, projector.solution())
-        self._is_too_inexact(projector.error)
+        self.is_too_inexact(projector.error)
         if residual <= self._tol:
-            self.doubt = self.doubt or "At this size of x, tol is below the accuracy of a projection."
+            self.doubt = (
+                self.doubt or "At this size of x, tol is below the accuracy of a projection."
+            )
         self._look_below = min(self._look_below, iterate.residual / 2)
         return None
 
@@ -83,7 +90,7 @@ class EightDigits(Rule):
     def __init__(self, problem: Problem, start: Iterate) -> None:
         super().__init__(problem, start)
         self._trend = _Trend(start.metric)
-        self._look_below = math.inf
+        self._look_below, self._is_first = math.inf, True
 
     def examine(self, iterate: Iterate) -> Proof | None:
         if iterate.metric is not self._trend.metric and iterate.imbalance < math.inf:
@@ -93,6 +100,12 @@ class EightDigits(Rule):
             return self._examine_settled(iterate, coarse)
         if iterate.imbalance == math.inf:
             return None
+        if self._is_first:  # a first step that goes nowhere: the start may be the solution
+            self._is_first, start = False, self._start
+            if largest(iterate.x - start.x) <= 1e-12 * largest(start.x):
+                finding = BackwardError(self._problem, iterate).measure(1e-11)
+                if max(finding.error, finding.projection_error) <= 1e-11:
+                    return self._proof(iterate, finding)
         backward, forward = self._trend.errors(iterate)
         if iterate.imbalance >= self._look_below or backward > min(1e-12 * coarse, 1e-6):
             return None
@@ -112,11 +125,13 @@ class EightDigits(Rule):
         if not iterate.feasible:
             return None
         finding = BackwardError(problem, iterate, floor).measure(goal)
-        if self._is_too_inexact(finding.projection_error):
+        if self.is_too_inexact(finding.projection_error):
             return None
         goal = max(goal, 3 * finding.projection_error)
-        if finding.error > goal:
-            return None
+        if finding.error > goal or np.any(
+            abs(problem.F(iterate.x) - iterate.f) > goal * finding.variation
+        ):
+            return None  # a noisy F can come out near zero by chance, but not twice
         if size > floor:
             error = iterate.error
             if error is None:
@@ -124,14 +139,16 @@ class EightDigits(Rule):
                 if finding.error > 1e-12 * coarse:
                     error = max(error, self._trend.errors(iterate)[1] / 10)
             if error > 3 * goal:
-                self.doubt = f"F is nearly flat here: x may be off by a fraction {min(error, 1):.0e}."
+                self.doubt = (
+                    f"F is nearly flat here: x may be off by a fraction {min(error, 1):.0e}."
+                )
                 return None
         return self._proof(iterate, finding)
 
     def _proof(self, iterate: Iterate, finding: Finding) -> Proof | None:
         problem = self._problem
         if has_run_away(problem, self._start, iterate, finding.variation, finding.error):
-            self.ran_away = True
+            self.ran_away += 1
             return None
         message = "Solved to about 8 digits."
         if problem.F.precision > EPS:
@@ -151,7 +168,7 @@ class _Trend:
         self._mark: Iterate | None = None
         self._slopes: list[float] = []
         self._flatness = 0.0  # distance travelled per imbalance removed
-        self._push = 0.0
+        self._push = self._size = 0.0
 
     def errors(self, iterate: Iterate) -> tuple[float, float]:
         """The imbalance relative to F's variation, and the relative error of x that it implies."""
@@ -166,7 +183,9 @@ class _Trend:
         if not imbalance:
             return 0.0, 0.0
         variation = max(self._slopes, default=0.0) * self._size + 1e-3 * self._push
-        forward = self._flatness * imbalance / self._size if self._flatness and self._size else math.inf
+        forward = (
+            self._flatness * imbalance / self._size if self._flatness and self._size else math.inf
+        )
         return imbalance / variation if variation else math.inf, forward
 
 

@@ -40,7 +40,9 @@ def anderson(problem: Problem, start: Iterate, metric: Metric | None = None) -> 
             return
 
 
-def accelerated(problem: Problem, start: Iterate, metric: Metric | None = None) -> Iterator[Iterate]:
+def accelerated(
+    problem: Problem, start: Iterate, metric: Metric | None = None
+) -> Iterator[Iterate]:
     """The accelerated steps alone."""
     stepper = Stepper(problem, metric or problem.metric)
     history, current = _begin(problem, stepper, start)

@@ -8,7 +8,7 @@
 """
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from itertools import count, islice
 
@@ -19,12 +19,11 @@ from vicvx.core.iterate import Iterate
 from vicvx.core.line_search import Armijo, LineSearch
 from vicvx.core.problem import Problem
 from vicvx.core.start import first_iterate
-from vicvx.core.steps import Patience
 from vicvx.methods.anderson import accelerated, anderson
 from vicvx.methods.descent import descent
 from vicvx.methods.extragradient import extragradient
 from vicvx.methods.newton import newton
-from vicvx.methods.runs import Best, in_balanced_units
+from vicvx.methods.runs import Best, in_balanced_units, while_fast
 
 COSTLY = 2_000  # nonzeros of a set from which one projection costs as much as a Newton solve
 FRUITLESS_ROUNDS = 4
@@ -42,7 +41,9 @@ def newton_goes_first(problem: Problem) -> bool:
     return (is_large or form.is_lopsided) and jacobian.cost <= 2_000
 
 
-def auto(problem: Problem, start: Iterate, line_search: LineSearch | None = None) -> Iterator[Iterate]:
+def auto(
+    problem: Problem, start: Iterate, line_search: LineSearch | None = None
+) -> Iterator[Iterate]:
     best, newton_first = Best(start), newton_goes_first(problem) or "newton" in problem.memory
     if can_use_newton(problem) and newton_first:
         yield from newton(problem, start)
@@ -77,22 +78,17 @@ def _fast(
         yield from best.watch(in_balanced_units(anderson, problem, start))
         return
     assert problem.jacobian is not None
-    own = Best(start)
-    yield from best.watch(own.watch(_while_fast(accelerated(problem, start), 6 + problem.jacobian.cost // 10)))
-    if not skip_newton:
-        # A projection at the point supplies the multipliers and the auxiliary variables.
+    own, window = Best(start), 6 + problem.jacobian.cost // 10
+    yield from best.watch(own.watch(while_fast(accelerated(problem, start), window, 0.1)))
+    # Where projections are inexact there are no multipliers, which Newton's method needs.
+    if not skip_newton and problem.projector.error < 1e-9:
         yield from newton(problem, own.point, attempts)
+    yield replace(own.point, settled=True)
 
 
-def _while_fast(iterates: Iterable[Iterate], window: int) -> Iterator[Iterate]:
-    patience = Patience(window, factor=0.1)
-    for iterate in iterates:
-        yield iterate
-        if not patience.lasts(iterate.imbalance):
-            return
-
-
-def _random_starts(problem: Problem, start: Iterate, random: np.random.Generator) -> Iterator[Iterate]:
+def _random_starts(
+    problem: Problem, start: Iterate, random: np.random.Generator
+) -> Iterator[Iterate]:
     width = problem.region.upper - problem.region.lower
     for _ in range(20):
         spread = np.minimum((largest(start.x) or 1.0) * 10 ** random.uniform(-0.5, 2), width)

@@ -3,12 +3,13 @@
 It converges from any start if F is locally Lipschitz and strongly monotone (their theorem 9).
 """
 
+import math
 from collections.abc import Iterator
 from functools import partial
 
 from vicvx.arrays import norm
 from vicvx.core.iterate import Iterate
-from vicvx.core.line_search import ExactLineSearch, LineSearch
+from vicvx.core.line_search import ExactLineSearch, Line, LineSearch
 from vicvx.core.problem import GapPoint, Problem
 from vicvx.core.steps import Patience, Stepper
 
@@ -18,19 +19,34 @@ def descent(
 ) -> Iterator[Iterate]:
     line_search = line_search or ExactLineSearch()
     point = problem.gap_at(start.x, start.f, _scale_of_G(problem, start))
-    patience = Patience(window=200, factor=0.99)
+    patience, is_rounding = Patience(window=200, factor=0.99), False
     while point.d.any() and patience.lasts(point.gap):
+        line = partial(_along, problem, point)
         length_squared = problem.metric.length(point.d) ** 2 / point.step
-        lower = line_search._search(partial(_along, problem, point), point.gap, length_squared)
+        lower = None if is_rounding else line_search._search(line, point.gap, length_squared)
+        # On a curved boundary φ is lost in rounding at ‖d‖ ≈ 1e-8. Its first term is not.
+        if is_rounding := lower is None and point.gap < 1e3 * point.noise:
+            lower = line_search._search(
+                partial(_first_term, problem, line), length_squared / 2, 0.0
+            )
         if lower is None:
             return
         point = lower
         imbalance = problem.metric.length(point.d) / point.step
-        yield Iterate(point.x, point.f, "descent", norm(point.d), point.gap, imbalance, problem.metric)
+        yield Iterate(
+            point.x, point.f, "descent", norm(point.d), point.gap, imbalance, problem.metric
+        )
 
 
 def _along(problem: Problem, point: GapPoint, t: float) -> GapPoint:
     return problem.gap_at(problem.within_bounds(point.x + t * point.d), step=point.step)
+
+
+def _first_term(problem: Problem, line: Line, t: float) -> GapPoint:
+    point = line(t)
+    if point.gap < math.inf:
+        point.gap = problem.metric.length(point.d) ** 2 / (2 * point.step)
+    return point
 
 
 def _scale_of_G(problem: Problem, start: Iterate) -> float:

@@ -14,7 +14,9 @@ from vicvx.metric import Metric
 SAFE, AIM = 0.9, 0.7  # the product of step and slope that is accepted, and the one that is tried
 
 
-def extragradient(problem: Problem, start: Iterate, metric: Metric | None = None) -> Iterator[Iterate]:
+def extragradient(
+    problem: Problem, start: Iterate, metric: Metric | None = None
+) -> Iterator[Iterate]:
     stepper = Stepper(problem, metric or problem.metric)
     x, f, step = start.x, start.f, AIM * stepper.first_step(start)[0]
     patience, refusals = Patience(window=2000, factor=0.99), 0

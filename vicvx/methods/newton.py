@@ -21,27 +21,32 @@ from vicvx.core.linearization import ScaledOperator
 from vicvx.core.problem import Problem
 
 MOST_STEPS = 150  # on one path
-SPREADS = (1.0, 1.0, 10.0, 0.01, 100.0, 1.0)  # how far inside each attempt starts
+# For each attempt: how far inside it starts, and a factor on the steps of finite differences.
+# Long steps resolve directions in which F is nearly flat.
+ATTEMPTS = ((1.0, 1.0), (1.0, 1.0), (10.0, 1e4), (0.01, 1.0), (100.0, 1.0), (1.0, 1e6))
 
 
-def newton(problem: Problem, start: Iterate, attempts: int = len(SPREADS)) -> Iterator[Iterate]:
+def newton(problem: Problem, start: Iterate, attempts: int = len(ATTEMPTS)) -> Iterator[Iterate]:
     form = problem.region.form
     assert form is not None
     paths = (interior_path, smoothing_path) if form.is_polyhedral else (smoothing_path,) * 2
     origin = start
-    for attempt, spread in enumerate(SPREADS[:attempts]):
-        run = _Run(problem, origin, resize=attempt % 2 == 1)
+    for attempt, (spread, stride) in enumerate(ATTEMPTS[:attempts]):
+        run = _Run(problem, origin, stride, resize=attempt % 2 == 1)
         if origin.solution is not None and (yield from run.land()):
             continue
         yield from run.follow(paths[attempt % 2], spread)
-        origin = run.best if run.has_gained else start
+        origin = run.best if run.has_gained else origin if attempt == 1 else start
 
 
 class _Run:
     """One attempt, in the units that suit its origin."""
 
-    def __init__(self, problem: Problem, origin: Iterate, resize: bool) -> None:
-        self._problem, self._operator = problem, ScaledOperator(problem, origin.x, origin.f, resize)
+    def __init__(self, problem: Problem, origin: Iterate, stride: float, resize: bool) -> None:
+        self._problem, self._operator = (
+            problem,
+            ScaledOperator(problem, origin.x, origin.f, stride, resize),
+        )
         form = self._operator.form
         self._kkt = KKT(form, self._operator, problem.clock)
         self._kkt.least_size += 1e-16 * largest(origin.x / self._operator.unit)
@@ -66,14 +71,18 @@ class _Run:
         return landed
 
     def follow(self, path: Path, spread: float) -> Iterator[Iterate]:
-        best = None
+        best = self._first
         points = follow(self._kkt, path, self._start, spread, goal=ROUNDING)
         for _, point in zip(range(MOST_STEPS), points, strict=False):
             if largest(point.z * self._operator.form.unit) > ESCAPED:
                 return
             yield self._report(point)
-            best = point if best is None or point.error < best.error else best
-        if best is not None and best.error < 1e4 * self._exact:
+            best = min(best, point, key=lambda one: one.residual + math.sqrt(one.mu))
+        # Near x = 0 no relative error gets small, so whatever is in X is worth offering.
+        if (
+            best.residual < math.inf
+            and largest(best.primal_residual) <= 1e4 * self._exact * best.size
+        ):
             yield from self._settle(best)
 
     def _settle(self, point: Point) -> Iterator[Iterate]:
@@ -81,12 +90,15 @@ class _Run:
         self._operator.remember()
         for _ in range(6):
             iterate = self._report(point)
-            iterate.settled = iterate.feasible = True
+            iterate.settled = True
+            iterate.feasible |= largest(point.primal_residual) <= 1e4 * self._exact * point.size
             iterate.error = 0.0 if point.error <= EXACT else point.moved
             yield iterate
+            if not point.error < 1e4 * self._exact:
+                return
             self._operator.distrust()
             point = self._kkt.step(point if point.split else self._kkt.near(point.primal_dual))(1.0)
-            if not point.error < 1e4 * self._exact:
+            if point.residual == math.inf:
                 return
 
     def _report(self, point: Point) -> Iterate:

@@ -7,6 +7,7 @@ from dataclasses import replace
 from vicvx.core.iterate import Iterate
 from vicvx.core.problem import Problem
 from vicvx.core.rescaling import balanced_metrics
+from vicvx.core.steps import Patience
 from vicvx.metric import Metric
 
 FirstOrderMethod = Callable[[Problem, Iterate, Metric | None], Iterator[Iterate]]
@@ -25,10 +26,25 @@ class Best:
             yield iterate
 
 
-def in_balanced_units(method: FirstOrderMethod, problem: Problem, start: Iterate) -> Iterator[Iterate]:
-    """Run `method` in G, and when it stalls, in metrics that suit F better."""
-    best = Best(start)
-    yield from best.watch(method(problem, start, None))
+def while_fast(iterates: Iterator[Iterate], window: int, factor: float) -> Iterator[Iterate]:
+    """Stops when `window` iterations have not cut the imbalance by `factor`. It can be resumed."""
+    patience = Patience(window, factor)
+    for iterate in iterates:
+        yield iterate
+        if not patience.lasts(iterate.imbalance):
+            return
+
+
+def in_balanced_units(
+    method: FirstOrderMethod, problem: Problem, start: Iterate
+) -> Iterator[Iterate]:
+    """Run `method` in G and, when it gets slow, in metrics that suit F better. Then finish each."""
+    runs = [(best := Best(start), best.watch(method(problem, start, None)))]
+    yield from while_fast(runs[0][1], 100, 0.5)
     for metric in balanced_metrics(problem, best.point):
-        yield from best.watch(method(problem, best.point, metric))
-    yield replace(best.point, settled=True)
+        origin = best.point
+        runs.append((best := Best(origin), best.watch(method(problem, origin, metric))))
+        yield from while_fast(runs[-1][1], 100, 0.5)
+    for best, rest in reversed(runs):
+        yield from rest
+        yield replace(best.point, settled=True)

@@ -21,6 +21,8 @@ PROMISED_ACCURACY = 1e-9
 class Set(ABC):
     """A closed convex set. It pickles, and threads can share it."""
 
+    _has_parameters = False
+
     def __init__(self, layout: Layout) -> None:
         self._layout = layout
         self._reset()
@@ -98,7 +100,9 @@ class Set(ABC):
             region = self._region()
             # Taken out while in use, so that an interrupted projector is never used again.
             kept: tuple[Region | None, Metric, Projector | None]
-            kept = old_region, old_metric, projector = self._cache.pop("projector", (None, IDENTITY, None))
+            kept = old_region, old_metric, projector = self._cache.pop(
+                "projector", (None, IDENTITY, None)
+            )
             metric = make_metric(G, point.size, old_metric)
             if projector is None or region is not old_region or metric is not old_metric:
                 projector = region.projector(metric, Clock())
@@ -114,6 +118,7 @@ class Combination(Set):
     def __init__(self, layout: Layout, parts: Sequence[Set], offsets: Sequence[int]) -> None:
         super().__init__(layout)
         self._parts, self._offsets = tuple(parts), tuple(offsets)
+        self._has_parameters = any(part._has_parameters for part in parts)
 
     @abstractmethod
     def _without_form(self, regions: Sequence[Region]) -> Region:

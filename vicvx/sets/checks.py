@@ -79,5 +79,7 @@ def _check_leaves(item: Any, name: str) -> None:
     for variable in item.variables():
         if variable.attributes["integer"] or variable.attributes["boolean"]:
             raise InputError(f"{name} is integer or boolean, so the set is not convex")
-    if any(leaf.is_complex() for leaf in (*item.variables(), *item.parameters(), *item.constants())):
+    if any(
+        leaf.is_complex() for leaf in (*item.variables(), *item.parameters(), *item.constants())
+    ):
         raise InputError(f"{name} is complex; write its real and imaginary parts as real ones")

@@ -62,6 +62,9 @@ class ConvexSet(Set):
         with using_cvxpy():
             self._variables = checks.checked_variables(variable)
             self._constraints = checks.checked_constraints(constraints)
+            self._has_parameters = any(
+                each.parameters() for each in self._variables + self._constraints
+            )
         self._solver = checks.checked_solver(solver, solver_options)
         self._solver_options = dict(solver_options or {})
         parts = [ArrayLayout(each.shape, _is_symmetric(each)) for each in self._variables]
@@ -95,7 +98,11 @@ class _Model:
     """
 
     def __init__(
-        self, variables: Sequence[Any], constraints: Sequence[Any], g: Any, forced: MakeSolver | None
+        self,
+        variables: Sequence[Any],
+        constraints: Sequence[Any],
+        g: Any,
+        forced: MakeSolver | None,
     ) -> None:
         self.g, self._variables, self._forced = g, variables, forced
         offsets = np.cumsum([0] + [variable.size for variable in variables]).tolist()
@@ -104,7 +111,9 @@ class _Model:
         self._bounds = [each for each in constraints if self._bounded_side(each)]
         others = [each for each in constraints if not self._bounded_side(each)]
         plain = all(_attributes(variable) <= SIGN_ATTRIBUTES for variable in variables)
-        self._compiler = None if plain and not others and g is None else Compiler(variables, others, g)
+        self._compiler = (
+            None if plain and not others and g is None else Compiler(variables, others, g)
+        )
         sources = [*variables, *constraints, *([] if g is None else [g])]
         self._parameters = list({p.id: p for each in sources for p in each.parameters()}.values())
         self._values: list[Vector] = []
@@ -146,7 +155,9 @@ class _Model:
             variable, limit = constraint.args[::side]
             value = np.broadcast_to(constant_value(limit, "a bound"), variable.shape)
             if np.isnan(value).any():
-                raise InputError(f"the data of X must not be NaN, as it is in {checks.brief(constraint)}")
+                raise InputError(
+                    f"the data of X must not be NaN, as it is in {checks.brief(constraint)}"
+                )
             start = self._start[variable.id]
             limits = (upper if side > 0 else lower)[start : start + variable.size]
             (np.minimum if side > 0 else np.maximum)(limits, value.ravel(), out=limits)
@@ -166,7 +177,11 @@ class _Model:
 
 
 def _attributes(variable: Any) -> set[str]:
-    return {name for name, value in variable.attributes.items() if value is not None and value is not False}
+    return {
+        name
+        for name, value in variable.attributes.items()
+        if value is not None and value is not False
+    }
 
 
 def _is_symmetric(variable: Any) -> bool:

@@ -22,7 +22,9 @@ class ArrayLayout:
         """A flat float copy of `value`."""
         array = real_array(value, name)
         if array.shape != self.shape and not (self.size == 1 == array.size and array.ndim <= 1):
-            raise InputError(f"{name} has shape {array.shape}, but X's points have shape {self.shape}")
+            raise InputError(
+                f"{name} has shape {array.shape}, but X's points have shape {self.shape}"
+            )
         return array.ravel()
 
     def unflatten(self, flat: Vector) -> Any:

@@ -47,7 +47,9 @@ def product(parts: Sequence[Region], offsets: Sequence[int]) -> OracleRegion:
 
         return projection
 
-    lower, upper = (np.concatenate(side) for side in zip(*[(p.lower, p.upper) for p in parts], strict=True))
+    lower, upper = (
+        np.concatenate(side) for side in zip(*[(p.lower, p.upper) for p in parts], strict=True)
+    )
     return OracleRegion(lower, upper, start)
 
 

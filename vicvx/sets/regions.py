@@ -73,7 +73,9 @@ class ConicRegion(Region):
         self.lower, self.upper = form.lower[: form.n], form.upper[: form.n]
 
     @classmethod
-    def combine(cls, parts: Sequence["ConicRegion"], offsets: Sequence[int], n: int) -> "ConicRegion":
+    def combine(
+        cls, parts: Sequence["ConicRegion"], offsets: Sequence[int], n: int
+    ) -> "ConicRegion":
         """The product or the intersection of `parts`."""
         row_owners, bound_owners, rows = [], [], 0
         for part, offset in zip(parts, offsets, strict=True):

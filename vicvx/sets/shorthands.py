@@ -7,7 +7,16 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from vicvx.arrays import Matrix, Vector, count, entries, finite_array, real_array, real_matrix, require_finite
+from vicvx.arrays import (
+    Matrix,
+    Vector,
+    count,
+    entries,
+    finite_array,
+    real_array,
+    real_matrix,
+    require_finite,
+)
 from vicvx.conic.form import ConicForm, Kind, Rows
 from vicvx.errors import EmptySetError, InputError
 from vicvx.sets.base import Set
@@ -64,7 +73,9 @@ class Ball(WrittenSet):
         if size < 0:
             raise EmptySetError(f"the ball is empty: its radius is {size:g}")
         A = sp.eye_array(n + 1, n, k=-1)
-        form = ConicForm.free(n).constrained(A, np.r_[size, center.ravel()], Rows.of(Kind.SOC, [n + 1]))
+        form = ConicForm.free(n).constrained(
+            A, np.r_[size, center.ravel()], Rows.of(Kind.SOC, [n + 1])
+        )
         super().__init__(center.shape, form)
 
 
@@ -76,7 +87,9 @@ class Simplex(WrittenSet):
         if not 0 <= size < np.inf:
             raise EmptySetError(f"the simplex is empty: its total is {size:g}")
         orthant = ConicForm.box(np.zeros(n), np.full(n, np.inf))
-        super().__init__((n,), orthant.constrained(np.ones((1, n)), np.array([size]), Rows.of(Kind.ZERO, [1])))
+        super().__init__(
+            (n,), orthant.constrained(np.ones((1, n)), np.array([size]), Rows.of(Kind.ZERO, [1]))
+        )
 
 
 class Polyhedron(WrittenSet):

@@ -49,7 +49,10 @@ class ExponentialCones:
         other = np.maximum(known * up * down + np.where(rising, z, -z), 0)
         length, push = np.where(rising, other, known), np.where(rising, known, other)
         normal = np.array([-up, shifted * up, down])
-        s[:, curved], multiplier[:, curved] = length * np.array([rho * down, down, up]), push * normal
+        s[:, curved], multiplier[:, curved] = (
+            length * np.array([rho * down, down, up]),
+            push * normal,
+        )
 
         def derivative(softness: float) -> tuple[Vector, Vector]:
             B, h = np.ones((8, plain.size)), np.zeros((4, plain.size))
@@ -131,5 +134,7 @@ def _smoothed_base(
 
     most = 2 * (np.abs(y0) + (np.abs(x0) + math.sqrt(mu)) * (1 + np.abs(shifted)))
     y = find_roots(equation, 0 * most, most, guess)
-    y_rate = y_share * (push - shifted * push_share * y) / (1 + y_share * push_share * rho * shifted)
+    y_rate = (
+        y_share * (push - shifted * push_share * y) / (1 + y_share * push_share * rho * shifted)
+    )
     return y, push, y_rate, -push_share * (y + rho * y_rate)

@@ -55,7 +55,9 @@ class PowerCones:
             return terms.sum(axis=1), slope.ravel(), 4 * EPS * (1 + np.abs(terms).sum(axis=1))
 
         reach = np.full(curved.size, REACH)
-        self._last_root[curved] = theta = find_roots(equation, -reach, reach, self._last_root[curved])
+        self._last_root[curved] = theta = find_roots(
+            equation, -reach, reach, self._last_root[curved]
+        )
         odds, r, mean, base, push = parts(theta)
         s[curved] = unit * np.hstack([base, sign * r])
         multiplier[curved] = unit * np.hstack([push, -sign * r * odds])
@@ -66,7 +68,10 @@ class PowerCones:
             h[polar & ~inside, :k] = h[polar & ~inside, 2 * k] = 1 / softness
             bend, gradient = np.hypot(mean, base), alpha * mean / base
             steep = 1 + (gradient * gradient).sum(axis=1, keepdims=True)
-            B[curved, k : 3 * k : 2], B[curved, k + 1 : 3 * k : 2] = mean / bend, -sign * base / bend
+            B[curved, k : 3 * k : 2], B[curved, k + 1 : 3 * k : 2] = (
+                mean / bend,
+                -sign * base / bend,
+            )
             B[curved, 3 * k :] = np.hstack([gradient, -sign, gradient, sign]) / np.sqrt(steep)
             margin = 2 * smoothing / odds / (mean + r)  # P − |z|
             near = stiffness(2 * margin, steep * odds * np.abs(3 * r - mean), softness)

@@ -59,7 +59,9 @@ class ConeProduct:
                 h[signed] = stiffness(s[signed], multiplier[signed], softness)
             if not derivatives:
                 return Stiffness(h, None)
-            values, weights = zip(*(derivative(softness) for derivative in derivatives), strict=True)
+            values, weights = zip(
+                *(derivative(softness) for derivative in derivatives), strict=True
+            )
             return Stiffness(np.concatenate([h, *weights]), self._turn(np.concatenate(values)))
 
         return ProductSplit(s, multiplier, stiffness_at)
@@ -76,7 +78,9 @@ class ConeProduct:
     def _turn(self, values: Vector) -> Matrix:
         rows, columns, shape = self._pattern
         if shape[0] * shape[1] > max(40_000, 8 * values.size):
-            return sp.csr_array((values, columns, np.searchsorted(rows, np.arange(shape[0] + 1))), shape)
+            return sp.csr_array(
+                (values, columns, np.searchsorted(rows, np.arange(shape[0] + 1))), shape
+            )
         turn = np.zeros(shape)
         turn[rows, columns] = values
         return turn
@@ -89,7 +93,9 @@ def _groups(rows: Rows) -> Iterator[Cones]:
     if round_rows:
         yield SecondOrderCones(rows[:round_rows])
     start, rest = round_rows, kinds > Kind.ROTATED
-    for (kind, size), run in groupby(zip(kinds[rest].tolist(), rows.sizes[rest].tolist(), strict=True)):
+    for (kind, size), run in groupby(
+        zip(kinds[rest].tolist(), rows.sizes[rest].tolist(), strict=True)
+    ):
         count = len(list(run))
         if kind == Kind.PSD:
             yield SemidefiniteCones(count, size)

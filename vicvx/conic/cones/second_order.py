@@ -34,7 +34,9 @@ class SecondOrderCones:
             across = stiffness(s_sum, dual_sum, softness)
             along = stiffness(s_values, dual_values, softness) - across
             direction = (np.sqrt(0.5) / (radius + TINY))[cone] * tail
-            B = np.concatenate([self._ones, self._half_head + direction, self._half_head - direction])
+            B = np.concatenate(
+                [self._ones, self._half_head + direction, self._half_head - direction]
+            )
             return B, np.concatenate([across[cone], along[0], along[1]])
 
         return Split(s, multiplier, derivative)

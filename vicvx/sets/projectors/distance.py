@@ -24,13 +24,18 @@ class ScaledProjection:
         x_sizes: Vector | None = None,
     ) -> None:
         self.original, self.metric, n = form, metric, form.n
+        self._x_sizes = x_sizes
         weights = np.broadcast_to(metric.diagonal, n)
         self.form = ScaledForm(form, weights if unit is None else unit**-2, x_sizes)
         self.unit = self.form.unit[:n]
         diagonal = weights * self.unit**2
         self.level = 2.0 ** -round(np.log2(diagonal.max()))  # a factor on the whole objective
         if metric.is_diagonal:
-            self.P = np.diag(self.level * diagonal) if n <= 100 else sp.diags_array(self.level * diagonal, format="csr")
+            self.P = (
+                np.diag(self.level * diagonal)
+                if n <= 100
+                else sp.diags_array(self.level * diagonal, format="csr")
+            )
         else:
             scale = sp.diags_array(self.unit)
             P = self.level * (scale @ metric.as_matrix(n) @ scale)
@@ -44,10 +49,16 @@ class ScaledProjection:
             return None
         return ScaledProjection(self.original, self.metric, sizes)
 
+    def _is_turned_for(self, x: Vector) -> bool:
+        return self._x_sizes is not None and 0.03 < np.abs(x / self._x_sizes).max() < 30
+
+    def is_turned_for_other_than(self, x: Vector) -> bool:
+        return self._x_sizes is not None and np.abs(x / self._x_sizes).max() > 1e4
+
     def turned_for(self, x: Vector) -> "ScaledProjection | None":
         """The same projection with the cones turned for points as large as x."""
         size = np.abs(x / self.unit).max()
-        if not 0 < size < np.inf:
+        if not 0 < size < np.inf or self._is_turned_for(x):
             return None
         return ScaledProjection(self.original, self.metric, self.unit, size * self.unit)
 

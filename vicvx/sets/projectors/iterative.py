@@ -11,12 +11,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from vicvx.arrays import TINY, Vector, clip, is_finite, largest
+from vicvx.arrays import EPS, TINY, Vector, clip, is_finite, largest
 from vicvx.clock import Clock
 from vicvx.conic.form import PrimalDual
 from vicvx.conic.interior import interior_path
 from vicvx.conic.kkt import KKT, Point
-from vicvx.conic.newton import EXACT, Path, follow, sharpen
+from vicvx.conic.newton import EXACT, Path, follow, sharpen, squeeze
 from vicvx.conic.smoothing import smoothing_path
 from vicvx.errors import EmptySetError
 from vicvx.sets.projectors.base import Projector
@@ -51,7 +51,12 @@ class IterativeProjector(Projector):
             self.error = math.inf
             return point * np.nan
         with np.errstate(all="ignore"):
+            if self._search.shared.is_turned_for_other_than(point):
+                self._search = _Search(self._shared, self._clock, self._forced)
             y, self.error = self._search.run(point, step, self._attainable)
+            if self._search.is_blind() and (shared := self._search.shared.turned_for(y)):
+                self._search = _Search(shared, self._clock, self._forced)
+                y, self.error = self._search.run(point, step, 0.0)
             if self.error > max(FAIR, self._attainable):
                 y = self._project_in_other_units(point, step, y)
                 self._attainable = min(10 * self.error, 1e-5) * (self.error > FAIR)
@@ -62,7 +67,7 @@ class IterativeProjector(Projector):
             if shared is not None and self.error > FAIR:
                 search = _Search(shared, self._clock, self._forced)
                 other, error = search.run(point, step, 0.0)
-                if error < self.error / 10:
+                if error < self.error / 10 and not search.is_blind():
                     self._search, self.error, y = search, error, other
         return y
 
@@ -93,6 +98,8 @@ class _Search:
         self._try_osqp, self._try_daqp = self._is_large_polyhedron, with_daqp.suits(form)
         self._last: PrimalDual | None = None
         self._last_point: Point | None = None
+        self._best: Point
+        self._error = math.inf
         self._weight = 1.0  # the factor between the last multipliers and those of the inequality
 
     def solution(self) -> PrimalDual | None:
@@ -106,13 +113,12 @@ class _Search:
     def run(self, point: Vector, step: float, attainable: float) -> tuple[Vector, float]:
         form = self.shared.form
         request = self._aim(point, step)
-        best, self._error = None, math.inf
-        for enough, (candidate, error) in self._answers(point, request):
-            if best is None or error < self._error:
-                best, self._error = candidate, error
+        for count, (enough, (candidate, error)) in enumerate(self._answers(point, request)):
+            if not count or error < self._error:
+                self._best, self._error = candidate, error
             if self._error <= max(enough, attainable):
                 break
-        assert best is not None
+        best = self._best
         self._last, self._last_point = best.primal_dual, best if best.split else None
         y = best.z[: form.n]
         if not point.any() and largest(y) <= EXACT * best.size:  # rounding has no size to show
@@ -156,8 +162,7 @@ class _Search:
         z, zero = np.zeros((2, form.width))
         z[: form.n] = point / self.shared.unit
         cold = PrimalDual(z, np.zeros(form.b.size), zero)
-        if not (inside := kkt.near(cold)).primal_residual.any():
-            yield 0.0, self._judged(inside)
+        yield 0.0, self._judged(kkt.near(cold))  # the point may be in the set
         if self._try_osqp:
             if (start := bench.ask(OSQP, request)) is not None:
                 yield GOOD, self._sharpened(start)
@@ -173,6 +178,8 @@ class _Search:
         if form.is_polyhedral and not self._is_large_polyhedron:
             yield FAIR, self._followed(interior_path, cold)
         yield FAIR, self._followed(smoothing_path, cold)
+        if not form.is_polyhedral and largest(self._best.rows) > 100 * self._best.size:
+            yield FAIR, self._judged(squeeze(kkt, self._best.primal_dual))
 
     def _sharpened(self, start: PrimalDual) -> Answer:
         return self._judged(sharpen(self._kkt, self._kkt.near(start)))
@@ -182,6 +189,12 @@ class _Search:
         return self._judged(last[0] if last else self._kkt.near(start))
 
     def _judged(self, point: Point) -> Answer:
-        """Where no multipliers exist, y creeps on while the residual is already tiny."""
-        creep = point.moved * self._distance.curvature
-        return point, max(point.error, creep if FAIR < creep < math.inf else 0.0)
+        """Multipliers magnify a breach of the rows, and where curved sets only touch they are huge."""
+        kkt, error = self._kkt, point.error
+        if not kkt.form.is_polyhedral and (lever := largest(point.rows) / point.size) > 100:
+            breach = largest(point.primal_residual) + largest(kkt.b - kkt.form.b)
+            error = max(error, 10 * lever * (breach / point.size + EPS))
+        return point, error if error == error else math.inf
+
+    def is_blind(self) -> bool:
+        return not self.shared.form.is_polyhedral and self._kkt.is_blind(self._best)

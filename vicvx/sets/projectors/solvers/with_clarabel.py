@@ -71,7 +71,9 @@ def _three_dimensional(rows: Rows, bound_count: int) -> tuple[list[Any], Matrix,
     cones = [clarabel.ZeroConeT(equalities), clarabel.NonnegativeConeT(linear - equalities)]
     m = total = rows.kind.size + bound_count
     sources = list(range(linear))  # a number from m on stands for a new variable
-    for start, size in zip(rows.starts[linear:].tolist(), rows.sizes[linear:].tolist(), strict=True):
+    for start, size in zip(
+        rows.starts[linear:].tolist(), rows.sizes[linear:].tolist(), strict=True
+    ):
         kind = rows.kind[start]
         if kind == Kind.POWER:
             weights, left = rows.alpha[start : start + size - 1].cumsum(), start

@@ -35,7 +35,9 @@ class DAQP:
         size, n = self._size, request.q.size
         q = request.q / (size * request.curvature)
         if self._model is None:
-            sides = [np.clip(side / size, -INFINITY, INFINITY) for side in (self._upper, self._lower)]
+            sides = [
+                np.clip(side / size, -INFINITY, INFINITY) for side in (self._upper, self._lower)
+            ]
             sense = np.where(self._lower == self._upper, EQUALITY, 0).astype(np.intc)
             self._model = daqp.Model()
             if self._model.setup(self._P, q, self._A, *sides, sense)[0] < 0:

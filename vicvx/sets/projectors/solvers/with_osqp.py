@@ -38,7 +38,11 @@ class OSQP:
 
     def solve(self, request: Request, seconds: float) -> PrimalDual | None:
         size, curvature = request.size, request.curvature
-        data = {"q": request.q / (size * curvature), "l": self._lower / size, "u": self._upper / size}
+        data = {
+            "q": request.q / (size * curvature),
+            "l": self._lower / size,
+            "u": self._upper / size,
+        }
         if self._solver is None:
             self._solver = osqp.OSQP()
             self._solver.setup(P=self._P, A=self._A, **data, **SETTINGS)
@@ -51,7 +55,9 @@ class OSQP:
             raise KeyboardInterrupt
         if answer.info.status_val > osqp.SolverStatus.OSQP_SOLVED_INACCURATE:
             return None
-        rows, at_bounds = np.split(size * curvature * answer.y, [self._upper.size - self._bounded.size])
+        rows, at_bounds = np.split(
+            size * curvature * answer.y, [self._upper.size - self._bounded.size]
+        )
         bounds = np.zeros(answer.x.size)
         bounds[self._bounded] = at_bounds
         return PrimalDual(size * answer.x, rows, bounds)
