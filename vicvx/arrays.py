@@ -21,7 +21,7 @@ DENSE_LIMIT = 5_000  # the largest order of a dense matrix that vicvx forms by i
 
 
 def dot(u: Vector, v: Vector) -> float:
-    # On long vectors BLAS starts threads, which spin on and slow down the factorization that follows.
+    # On long vectors BLAS starts threads, which spin on and slow down the next factorization.
     return float(u.dot(v) if u.size < 10_000 else np.einsum("i,i", u, v))
 
 

@@ -35,11 +35,11 @@ class Metric:
 
     def length(self, v: Vector) -> float:
         """‖v‖_G."""
-        return math.sqrt(abs(v.dot(self.apply(v))))
+        return math.sqrt(v.dot(v) if self.is_identity else abs(v.dot(self.apply(v))))
 
     def dual_length(self, f: Vector) -> float:
         """‖G⁻¹f‖_G, the size of a value of F."""
-        return math.sqrt(abs(f.dot(self.solve(f))))
+        return math.sqrt(f.dot(f) if self.is_identity else abs(f.dot(self.solve(f))))
 
     def slope(self, dx: Vector, df: Vector) -> float:
         return self.dual_length(df) / (self.length(dx) + TINY)

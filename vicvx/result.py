@@ -101,8 +101,8 @@ class Result:
         """
         if not self._duals:
             raise InputError(
-                "this result has no multipliers: they need CVXPY constraints, no ProjectionSet in X, "
-                "and a solve that got as far as a projection"
+                "this result has no multipliers: they need CVXPY constraints, no ProjectionSet "
+                "in X, and a solve that got as far as a projection"
             )
         if getattr(constraint, "id", None) not in self._duals:
             raise InputError("constraint is not one of the objects that X was made from")

@@ -105,8 +105,9 @@ def _built(build: Build, value: Any, options: dict[str, Any]) -> Iterator[tuple[
 
 def _solve_scenario(F: Any, X: Set, earlier: Result | None, options: dict[str, Any]) -> Result:
     if earlier is not None:
+        warm: dict[str, Any] = options | {"x0": earlier}
         try:
-            result = solve(F, X, **(options | {"x0": earlier}))
+            result = solve(F, X, **warm)
         except InputError as error:
             if "x0" not in str(error):  # the earlier x has another shape, or F is undefined there
                 raise

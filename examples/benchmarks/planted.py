@@ -234,8 +234,8 @@ def main(count=480, method="auto", first=0):
         if not result.success or error > RIGHT or seconds[-1] > 2:
             print(f"{problem.label}: {result.status}, error {error:.0e}, {seconds[-1]:.1f} s")
     print(
-        f"{method}: {solved} of {count} solved, {false} false successes, largest error of a success "
-        f"{worst:.0e}, median time {np.median(seconds) * 1e3:.0f} ms"
+        f"{method}: {solved} of {count} solved, {false} false successes, largest error of a "
+        f"success {worst:.0e}, median time {np.median(seconds) * 1e3:.0f} ms"
     )
     return false
 

@@ -135,6 +135,7 @@ class _Pairs:
         J = kkt.operator.jacobian(guess.z, guess.value, guess.residual)
         h = np.where(guess.s == 0, 1.0, 1e-8)
         h[: kkt.cones.equalities] = 1e8
+        kkt.forget_factors()
         solve = kkt.steps.factor(J, np.where(self._fixed, np.inf, 1.0), Stiffness(h, None))
         return _typical(solve(-guess.dual_residual, -guess.primal_residual)[0])
 
@@ -143,6 +144,7 @@ class _Pairs:
         J = kkt.operator.jacobian(point.z, point.value, point.residual + math.sqrt(point.mu))
         box = np.where(self._fixed, np.inf, self._per_column(y[:k] / t[:k]) + SOFTNESS * kkt.damped)
         h = 1 / (np.concatenate([np.zeros(equalities), t[k:] / y[k:]]) + SOFTNESS)
+        kkt.forget_factors()
         solve = kkt.steps.factor(J, box, Stiffness(h, None))
 
         def direction(change: Vector) -> Direction:

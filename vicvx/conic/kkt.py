@@ -11,18 +11,19 @@ A smoothing μ > 0 rounds off the projections' corners. With μ = 0 the step is 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from vicvx.arrays import EPS, TINY, Matrix, Vector, clip, dot, largest
+from vicvx.arrays import EPS, TINY, Mask, Matrix, Vector, clip, dot, largest
 from vicvx.clock import Clock
 from vicvx.conic.cones.product import ConeProduct, ProductSplit
 from vicvx.conic.form import PrimalDual
-from vicvx.conic.linear import StepSolver
+from vicvx.conic.linear import Solve, StepSolver
 from vicvx.conic.scaling import ScaledForm
 
 SOFTNESS = 1e-12  # keeps the step's matrix regular when rows repeat or solutions are not unique
+EXACT = 1e-13  # a relative residual that counts as solved
 ROUNDING = 1e-15  # a relative residual that no step can improve
 
 
@@ -71,6 +72,13 @@ class Point:
         return PrimalDual(self.z, self.rows, self.bounds)
 
 
+class _Factored(NamedTuple):
+    J: Matrix
+    free: Mask  # the bounds and the linear rows that did not bind
+    v: Vector
+    solve: Solve
+
+
 class KKT:
     """One run's view of the system. Floating-point warnings must be off while it is used."""
 
@@ -79,6 +87,8 @@ class KKT:
         self.cones, self.steps = ConeProduct(form.rows), StepSolver(form, clock)
         self.b, self._b_size = form.b, np.abs(form.b)
         self.least_size = TINY  # the size of x that counts as zero
+        self._has_products = bool(form.holds_product.any())
+        self._kept: _Factored | None = None
         self.softness = SOFTNESS  # of the rows
         self.steps_are_dear = form.width > 1_000
         self.damped = 1.0 * (np.arange(form.width) >= form.n * operator.is_definite)
@@ -95,11 +105,17 @@ class KKT:
         residual = residual if residual == residual else math.inf
         return Point(z, s, rows, bounds, value, dual, primal, mu, residual, size)
 
+    def forget_factors(self) -> None:
+        """Another use of `steps` may overwrite them, and a failed step should not get them twice."""
+        self._kept = None
+
     def row_noise(self, s: Vector) -> Vector:
         return self.form.rows.cone_max(4 * EPS * np.maximum(np.abs(s), self._b_size))
 
     def is_blind(self, point: Point) -> bool:
         """Whether a product is about to bind in which one factor's rounding hides the others."""
+        if not self._has_products:
+            return False
         noise = self.row_noise(point.s) * self.form.holds_product
         noise *= noise > 1e-11 * point.size
         if not noise.any():
@@ -126,18 +142,16 @@ class KKT:
         return point
 
     def step(self, point: Point, mu: float = 0.0) -> Callable[[float], Point]:
-        """Newton's step towards the solution for the smoothing `mu`, as a function of its length."""
+        """Newton's step towards the solution for the smoothing `mu`, by its length."""
         form, change = self.form, mu - point.mu
-        assert point.split is not None and point.box is not None
+        assert point.box is not None
         J = self.operator.jacobian(point.z, point.value, point.residual)
         a, b = -point.dual_residual, -point.primal_residual
-        if change:
+        if change and point.box_drift is not None:
             a = a + change * point.box_drift
             b = b - change / point.mu * point.s
-        solve = self.steps.factor(
-            J, point.box + SOFTNESS * self.damped, point.split.stiffness(self.softness)
-        )
-        dz, d_rows = solve(a, b)
+        w, v = point.z + point.bounds, point.s - point.rows
+        dz, d_rows = self._factored(point, J, v)(a, b)
         dw = dz
         if form.has_bounds:
             d_bounds = -point.dual_residual - form.At @ d_rows
@@ -145,7 +159,7 @@ class KKT:
             dw = dz + d_bounds * (point.box > 0)
         dv = -point.primal_residual - form.A @ dz - d_rows
         dv[: self.cones.equalities] = -d_rows[: self.cones.equalities]
-        w, v, reach = point.z + point.bounds, point.s - point.rows, largest(dz[: form.n])
+        reach = largest(dz[: form.n])
 
         def advance(length: float) -> Point:
             new = self.at(w + length * dw, v + length * dv, point.mu + length * change)
@@ -153,6 +167,23 @@ class KKT:
             return new
 
         return advance
+
+    def _factored(self, point: Point, J: Matrix, v: Vector) -> Solve:
+        """The step's matrix. The last semismooth one serves again if that costs no speed."""
+        assert point.split is not None and point.box is not None
+        kept, self._kept = self._kept, None
+        free = np.concatenate([point.box == 0, point.rows[: self.cones.linear] == 0])
+        if kept is not None and not point.mu and kept.J is J and np.array_equal(kept.free, free):
+            linear, error = self.cones.linear, point.residual / point.size + TINY
+            drift = largest(v[linear:] - kept.v[linear:]) / point.size
+            if drift <= 1e-3 and (drift <= 0.03 * error or drift * error <= 5 * EXACT):
+                self._kept = kept
+                return kept.solve
+        box = point.box + SOFTNESS * self.damped
+        solve = self.steps.factor(J, box, point.split.stiffness(self.softness))
+        if not point.mu and self.softness == SOFTNESS:
+            self._kept = _Factored(J, free, v, solve)
+        return solve
 
 
 def _split_box(w: Vector, form: ScaledForm, mu: float) -> tuple[Vector, Vector, Vector | None]:

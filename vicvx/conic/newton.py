@@ -7,10 +7,9 @@ import numpy as np
 
 from vicvx.arrays import largest
 from vicvx.conic.form import PrimalDual
-from vicvx.conic.kkt import KKT, ROUNDING, SOFTNESS, Point
+from vicvx.conic.kkt import EXACT, KKT, ROUNDING, SOFTNESS, Point
 from vicvx.conic.smoothing import smoothing_path
 
-EXACT = 1e-13  # a relative KKT error that counts as solved
 Path = Callable[[KKT, PrimalDual, float], Iterator[Point]]
 
 
@@ -36,11 +35,11 @@ def semismooth_steps(kkt: KKT, point: Point, patience: int, goal: float) -> Iter
         idle = 0 if gain < 0.5 else idle + 1
         if idle:
             kkt.operator.distrust()
+            kkt.forget_factors()
 
 
-def sharpen(kkt: KKT, point: Point, patience: int = 4, goal: float = EXACT / 10) -> Point:
+def sharpen(kkt: KKT, point: Point, patience: int = 4, goal: float = EXACT) -> Point:
     """The best point that semismooth steps find from `point`."""
-    goal = EXACT if kkt.steps_are_dear else goal
     best = point
     for best in semismooth_steps(kkt, point, patience, goal):  # noqa: B007
         pass
@@ -79,9 +78,10 @@ def squeeze(kkt: KKT, start: PrimalDual) -> Point:
 
 
 def follow(
-    kkt: KKT, path: Path, start: PrimalDual, spread: float = 1.0, goal: float = EXACT / 10
+    kkt: KKT, path: Path, start: PrimalDual, spread: float = 1.0, goal: float = EXACT
 ) -> Iterator[Point]:
     """The points of `path`, with attempts to land. The last is exact unless the path has failed."""
+    goal = EXACT if kkt.steps_are_dear else goal
     next_attempt, errors = 1e-3, [math.inf]
     point = None
     for point in path(kkt, start, spread):

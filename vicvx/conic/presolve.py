@@ -190,7 +190,8 @@ class Presolved:
         kept = np.flatnonzero(~linear | (row_size > 1))
         self._kept = kept = kept[np.argsort(_sort_key(kind[kept]), kind="stable")]
         self._row_count = form.b.size
-        self.form = ConicForm(form.n, form.A[kept], form.b[kept], form.rows[kept], *limits, form.cost)  # fmt: skip
+        rest = {"A": form.A[kept], "b": form.b[kept], "rows": form.rows[kept]}
+        self.form = replace(form, lower=limits[0], upper=limits[1], **rest)
 
     def _check_bounds(self) -> None:
         lower, upper = self.form.lower, self.form.upper

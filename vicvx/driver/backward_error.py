@@ -17,6 +17,7 @@ from vicvx.core.problem import Problem
 from vicvx.metric import IDENTITY, Metric
 from vicvx.sets.projectors.base import Projector
 
+WORST_PROJECTION = 1e-6  # the relative error of a projection beyond which it proves nothing
 OWN_SHARE = 1e-3  # how much |Fᵢ| itself counts towards its variation: enough to cover its rounding
 
 
@@ -118,7 +119,7 @@ class BackwardError:
         move = np.abs(projector.project(target, step) - x)
         noise = _noise(reach, largest(target))
         if projector.error > 1e-9 and variation.min() > 1e-4 * steepest:
-            move = np.maximum(move - 3 * projector.error * reach, 0)  # the result will say so
+            move = np.maximum(move - WORST_PROJECTION * reach, 0)  # the result will say so
         # F's change must be small against its variation, and x's against its size. Rounding can
         # hide a change of F that is below `noise`, so that counts against the point.
         change_of_F = (move + EPS * reach) / (step * variation)

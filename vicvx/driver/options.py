@@ -54,8 +54,8 @@ class Options:
             )
         if self.method.needs_jacobian and problem.jacobian is None:
             raise InputError(
-                f"method={self.name!r} would need a dense Jacobian of order {problem.n}, and the limit "
-                f'is {DENSE_LIMIT}; pass a sparse jac or jac_sparsity, or use method="anderson"'
+                f"method={self.name!r} would need a dense Jacobian of order {problem.n}, and the "
+                f"limit is {DENSE_LIMIT}; pass a sparse jac or jac_sparsity, or use 'anderson'"
             )
 
     def iterates(self, problem: Problem, start: Iterate) -> Iterator[Iterate]:

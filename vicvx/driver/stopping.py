@@ -9,12 +9,16 @@ from vicvx.arrays import EPS, is_finite, largest, norm
 from vicvx.conic.form import PrimalDual
 from vicvx.core.iterate import Iterate
 from vicvx.core.problem import Problem
-from vicvx.driver.backward_error import BackwardError, Finding, distance_along_residual
+from vicvx.driver.backward_error import (
+    WORST_PROJECTION,
+    BackwardError,
+    Finding,
+    distance_along_residual,
+)
 from vicvx.driver.runaway import has_run_away
 from vicvx.metric import Metric
 
 DIGITS = 1e-8  # the relative error of x that tol=None aims at
-WORST_PROJECTION = 1e-6  # the relative error of a projection beyond which it proves nothing
 
 
 @dataclass
@@ -155,8 +159,7 @@ class EightDigits(Rule):
             bits, digits = (32, 5) if problem.F.precision < 1e-6 else (16, 2)
             message = f"Solved to about {digits} digits, as far as F's float{bits} values allow."
         elif finding.projection_error > DIGITS / 10:
-            digits = int(-math.log10(3 * finding.projection_error))
-            message = f"Solved to about {digits} digits: the projection onto X is inexact."
+            message = "Solved to about 6 digits only: the projection onto X is inexact."
         return Proof(iterate, message, finding.solution)
 
 

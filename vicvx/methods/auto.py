@@ -78,7 +78,7 @@ def _fast(
         yield from best.watch(in_balanced_units(anderson, problem, start))
         return
     assert problem.jacobian is not None
-    own, window = Best(start), 6 + problem.jacobian.cost // 10
+    own, window = Best(start), 10 + problem.jacobian.cost // 10
     yield from best.watch(own.watch(while_fast(accelerated(problem, start), window, 0.1)))
     # Where projections are inexact there are no multipliers, which Newton's method needs.
     if not skip_newton and problem.projector.error < 1e-9:

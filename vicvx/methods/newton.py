@@ -13,8 +13,8 @@ import numpy as np
 from vicvx.arrays import largest, norm
 from vicvx.conic.form import PrimalDual
 from vicvx.conic.interior import interior_path
-from vicvx.conic.kkt import KKT, ROUNDING, Point
-from vicvx.conic.newton import EXACT, Path, follow, semismooth_steps
+from vicvx.conic.kkt import EXACT, KKT, ROUNDING, Point
+from vicvx.conic.newton import Path, follow, semismooth_steps
 from vicvx.conic.smoothing import smoothing_path
 from vicvx.core.iterate import ESCAPED, Iterate
 from vicvx.core.linearization import ScaledOperator

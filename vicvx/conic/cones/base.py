@@ -24,7 +24,10 @@ class Cones(Protocol):
     """Several cones of one kind, on adjacent rows."""
 
     size: int
-    pattern: tuple[Indices, Indices]  # the rows and columns of B's stored entries, by rows
+
+    @property
+    def pattern(self) -> tuple[Indices, Indices]:
+        """The rows and columns of B's stored entries, by rows."""
 
     def split(self, v: Vector, mu: float) -> Split: ...
 

@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from vicvx.arrays import EPS, TINY, Vector
+from vicvx.arrays import EPS, TINY, Indices, Vector
 from vicvx.conic.cones.base import Split, block_pattern, split_scalars, stiffness
 from vicvx.conic.roots import find_roots
 
@@ -33,41 +33,33 @@ class ExponentialCones:
         x, y, z = points
         inside = (y > 0) & (y * np.exp(x / y) <= z)
         polar = (x > 0) & (x * np.exp(y / x - 1) <= -z)
-        flat = np.maximum(x, y) <= 1e-40 * np.abs(z)
-        plain = inside | polar | flat
-        s, multiplier = np.empty((2, *points.shape))
-        curved = np.flatnonzero(~plain) if (any_plain := plain.any()) else slice(None)
-        if any_plain:
-            s = np.where(flat, [np.minimum(x, 0), 0 * y, np.maximum(z, 0)], points * inside)
-            multiplier = s - points
-        x, y, z = points[:, curved]
-        self._last_ratio[curved] = rho = _exact_ratio(x, y, z, self._last_ratio[curved])
-        # Build the part that is well determined, and get the other from z.
-        rising, up, down = rho > 0, np.exp(np.minimum(rho, 0)), np.exp(-np.maximum(rho, 0))
-        shifted = rho - 1
-        known = np.maximum(np.where(rising, x - rho * y, shifted * x + y), 0) / (rho * shifted + 1)
-        other = np.maximum(known * up * down + np.where(rising, z, -z), 0)
-        length, push = np.where(rising, other, known), np.where(rising, known, other)
-        normal = np.array([-up, shifted * up, down])
-        s[:, curved], multiplier[:, curved] = (
-            length * np.array([rho * down, down, up]),
-            push * normal,
-        )
+        face = np.maximum(x, y) <= 1e-40 * np.abs(z)
+        curved = (~(inside | polar | face)).nonzero()[0]
+        if curved.size == x.size:
+            s, multiplier, derivative = self._curved(points, curved)
+            return Split(s.ravel(), multiplier.ravel(), lambda soft: _flat(*derivative(soft)))
+        s = (points * inside).T.copy()
+        s[face, 0], s[face, 2] = np.minimum(x[face], 0), np.maximum(z[face], 0)
+        multiplier = s - points.T
+        s[curved], multiplier[curved], on_boundary = self._curved(points[:, curved], curved)
 
-        def derivative(softness: float) -> tuple[Vector, Vector]:
-            B, h = np.ones((8, plain.size)), np.zeros((4, plain.size))
-            if any_plain:
-                B[1:3], h[[0, 2, 3]] = 0, ((multiplier != 0) | polar) * plain / softness
-            # Two forms of one direction on the tangent plane: take the one far from the normal.
-            bend = np.array([~rising, np.where(rising, 1, -rho), -down * rising])
-            bend_squared = (bend * bend).sum(axis=0)
-            B[:3, curved] = normal / np.sqrt((normal * normal).sum(axis=0))
-            B[3:6, curved] = bend / np.sqrt(bend_squared)
-            h[0, curved] = 1 / softness
-            h[1, curved] = stiffness(length * down, push * up * bend_squared, softness)
-            return B.T.ravel(), h.T.ravel()
+        def stiffness_at(softness: float) -> tuple[Vector, Vector]:
+            B, h = np.ones((x.size, 8)), np.zeros((x.size, 4))
+            B[:, 1:3], h[:, [0, 2, 3]] = 0, ((multiplier != 0) | polar[:, None]) / softness
+            B[curved], h[curved] = on_boundary(softness)
+            return _flat(B, h)
 
-        return Split(s.T.ravel(), multiplier.T.ravel(), derivative)
+        return Split(s.ravel(), multiplier.ravel(), stiffness_at)
+
+    def _curved(self, points: Vector, which: Indices) -> Split:
+        guess = self._last_ratio[which]
+        if (rho := _ratio_nearby(points, guess)) is not None:
+            split = _on_boundary(points, rho)
+            miss = np.abs(split.s - split.multiplier - points.T)
+        if rho is None or not (miss.T <= 16 * EPS * np.abs(points).max(axis=0)).all():
+            split = _on_boundary(points, rho := _ratio(points, guess))
+        self._last_ratio[which] = rho
+        return split
 
     def _smoothed(self, points: Vector, mu: float) -> Split:
         x0, y0, z0 = points
@@ -90,14 +82,43 @@ class ExponentialCones:
             B = np.array([*(normal / length), 0 * one, z / size, -y / size, one, one])
             slack = np.array([mu * (z / length) ** 2, y * (z / size) ** 2, y * y, z * z])
             h = stiffness(slack, np.array([push * push, push, mu * one, mu * one]), softness)
-            return B.T.ravel(), h.T.ravel()
+            return _flat(B.T, h.T)
 
         s, multiplier = [y * rho - mu / push, y, z], [-push, push * (rho - 1) + mu / y, z_push]
         return Split(np.array(s).T.ravel(), np.array(multiplier).T.ravel(), derivative)
 
 
-def _exact_ratio(x: Vector, y: Vector, z: Vector, guess: Vector) -> Vector:
+def _flat(B: Vector, h: Vector) -> tuple[Vector, Vector]:
+    return B.ravel(), h.ravel()
+
+
+def _friberg(x: Vector, y: Vector, z: Vector, rho: Vector) -> tuple[Vector, Vector]:
+    """His function times exp(−|ρ|), which cannot overflow, and its slope."""
+    size, shifted = np.abs(rho), rho - 1
+    up, down, height = np.exp(rho - size), np.exp(-rho - size), z * np.exp(-size)
+    primal, dual = (shifted * x + y) * up, (x - rho * y) * down
+    value = primal - dual - height * (rho * shifted + 1)
+    slope = primal + dual + x * up + y * down - height * (rho + shifted) - np.sign(rho) * value
+    return value, slope
+
+
+def _ratio_nearby(points: Vector, rho: Vector) -> Vector | None:
+    """Plain Newton steps from the last roots, which spare the brackets when the points are near."""
+    x, y, z = points
+    for _ in range(5):
+        value, slope = _friberg(x, y, z, rho)
+        step = value / slope
+        rho = rho - step
+        if not (squared := step.dot(step)) < 1:
+            break
+        if squared < 1e-16:  # the next step would be its square
+            return rho
+    return None
+
+
+def _ratio(points: Vector, guess: Vector) -> Vector:
     """The ρ of the projections of points that lie neither in the cone nor in its polar."""
+    x, y, z = points
     low = np.where(x > 0, np.minimum(1 - y / x, 1e50), -np.inf)
     high = np.where(y > 0, np.maximum(x / y, -1e50), np.inf)
     low, high = (
@@ -106,15 +127,36 @@ def _exact_ratio(x: Vector, y: Vector, z: Vector, guess: Vector) -> Vector:
     )
 
     def equation(rho: Vector) -> tuple[Vector, Vector, Vector]:
-        # Friberg's function times exp(-|ρ|), which is nearly linear far out and cannot overflow.
-        size, shifted = np.abs(rho), rho - 1
-        up, down, height = np.exp(rho - size), np.exp(-rho - size), z * np.exp(-size)
-        primal, dual = (shifted * x + y) * up, (x - rho * y) * down
-        value = primal - dual - height * (rho * shifted + 1)
-        slope = primal + dual + x * up + y * down - height * (rho + shifted) - np.sign(rho) * value
-        return value, slope, np.abs(slope) * (4 * EPS * (1 + size))
+        value, slope = _friberg(x, y, z, rho)
+        return value, slope, 4 * EPS * np.abs(slope) * (1 + np.abs(rho))
 
     return find_roots(equation, low, high, guess)
+
+
+def _on_boundary(points: Vector, rho: Vector) -> Split:
+    """The split of points that project to the curved boundary, with a row for each cone."""
+    x, y, z = points
+    rising, up, down = rho > 0, np.exp(np.minimum(rho, 0)), np.exp(-np.maximum(rho, 0))
+    # Build the part that is well determined, and get the other from z.
+    shifted = rho - 1
+    length, push = np.maximum([shifted * x + y, x - rho * y], 0) / (rho * shifted + 1)
+    np.copyto(length, np.maximum(push * down + z, 0), where=rising)
+    np.copyto(push, np.maximum(length * up - z, 0), where=~rising)
+    normal = np.array([-up, shifted * up, down])
+
+    def derivative(softness: float) -> tuple[Vector, Vector]:
+        # Two forms of one direction on the tangent plane: take the one far from the normal.
+        bend = np.array([~rising, np.where(rising, 1, -rho), -down * rising])
+        bend_squared = (bend * bend).sum(axis=0)
+        B, h = np.ones((8, rho.size)), np.zeros((4, rho.size))
+        B[:3], B[3:6] = (
+            normal / np.sqrt((normal * normal).sum(axis=0)),
+            bend / np.sqrt(bend_squared),
+        )
+        h[0], h[1] = 1 / softness, stiffness(length * down, push * up * bend_squared, softness)
+        return B.T, h.T
+
+    return Split((length * np.array([rho * down, down, up])).T, (push * normal).T, derivative)
 
 
 def _smoothed_base(

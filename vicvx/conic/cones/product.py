@@ -59,9 +59,7 @@ class ConeProduct:
                 h[signed] = stiffness(s[signed], multiplier[signed], softness)
             if not derivatives:
                 return Stiffness(h, None)
-            values, weights = zip(
-                *(derivative(softness) for derivative in derivatives), strict=True
-            )
+            values, weights = zip(*[each(softness) for each in derivatives], strict=True)
             return Stiffness(np.concatenate([h, *weights]), self._turn(np.concatenate(values)))
 
         return ProductSplit(s, multiplier, stiffness_at)

@@ -73,13 +73,14 @@ def recognize(form: ConicForm, metric: Metric) -> list[tuple[Indices, Piece]] | 
     )
     pieces: list[tuple[Indices, Piece]] = []
     owners, weights = np.zeros(form.n, int), np.broadcast_to(metric.diagonal, form.n)
+    each = np.arange(form.n)
     for shape, mask in groups:
         if mask.any():
             piece = shape.recognize(form, rows := np.flatnonzero(mask), weights)
             if piece is None:
                 return None
             owners[piece.columns] += 1
-            if np.array_equal(piece.columns, np.arange(form.n)):
+            if np.array_equal(each[piece.columns], each):
                 piece.columns = slice(None)
             pieces.append((rows, piece))
     return pieces if owners.max() <= 1 else None

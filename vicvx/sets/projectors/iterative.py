@@ -15,8 +15,8 @@ from vicvx.arrays import EPS, TINY, Vector, clip, is_finite, largest
 from vicvx.clock import Clock
 from vicvx.conic.form import PrimalDual
 from vicvx.conic.interior import interior_path
-from vicvx.conic.kkt import KKT, Point
-from vicvx.conic.newton import EXACT, Path, follow, sharpen, squeeze
+from vicvx.conic.kkt import EXACT, KKT, Point
+from vicvx.conic.newton import Path, follow, sharpen, squeeze
 from vicvx.conic.smoothing import smoothing_path
 from vicvx.errors import EmptySetError
 from vicvx.sets.projectors.base import Projector
@@ -156,7 +156,7 @@ class _Search:
             yield GOOD, self._judged(kkt.near(start))
             yield GOOD, self._sharpened(start)
         if self._last_point is not None:
-            yield GOOD, self._judged(sharpen(kkt, kkt.again(self._last_point)))
+            yield GOOD, self._judged(sharpen(kkt, kkt.again(self._last_point), goal=GOOD))
         elif self._last is not None:
             yield GOOD, self._sharpened(self._last)
         z, zero = np.zeros((2, form.width))
@@ -189,7 +189,7 @@ class _Search:
         return self._judged(last[0] if last else self._kkt.near(start))
 
     def _judged(self, point: Point) -> Answer:
-        """Multipliers magnify a breach of the rows, and where curved sets only touch they are huge."""
+        """Multipliers magnify a breach of the rows, and are huge where sets only touch."""
         kkt, error = self._kkt, point.error
         if not kkt.form.is_polyhedral and (lever := largest(point.rows) / point.size) > 100:
             breach = largest(point.primal_residual) + largest(kkt.b - kkt.form.b)
@@ -197,4 +197,4 @@ class _Search:
         return point, error if error == error else math.inf
 
     def is_blind(self) -> bool:
-        return not self.shared.form.is_polyhedral and self._kkt.is_blind(self._best)
+        return self._kkt.is_blind(self._best)

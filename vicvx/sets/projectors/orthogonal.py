@@ -9,7 +9,7 @@ from vicvx.conic.form import ConicForm, Rows
 
 
 class OrthogonalRows:
-    """Where A G⁻¹ Aᵀ is diagonal and equal within each cone, projecting b − A x onto K is enough."""
+    """Where A G⁻¹ Aᵀ is diagonal and equal within each cone, it is enough to project b − A x."""
 
     def __init__(
         self, columns: Indices, A: Matrix, b: Vector, rows: Rows, weights: Vector, give: Vector

@@ -50,8 +50,8 @@ class RoundSets:
         offset = point - self._centre
         u = self._a_tail * offset
         if self._radius.size == 1 and not self._axes.size:
-            length, radius = norm(u), self._radius[0]
-            return point.copy() if length <= radius else self._centre + radius / length * offset
+            distance, radius = norm(u), self._radius[0]
+            return point.copy() if distance <= radius else self._centre + radius / distance * offset
         length, height = np.sqrt(np.add.reduceat(u * u, self._starts)), self._radius.copy()
         cones = self._cone[self._axes]
         height[cones] = -self._a[self._axes] * offset[self._axes]
