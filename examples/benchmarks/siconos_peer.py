@@ -8,10 +8,9 @@ import json
 import sys
 import time
 
+import box_operators
 import numpy as np
 import siconos.numerics as sn
-
-import box_operators
 
 
 def solve(F, lower, upper, x0, tol):

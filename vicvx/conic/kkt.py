@@ -86,6 +86,7 @@ class KKT:
         self.form, self.operator, self.clock = form, operator, clock
         self.cones, self.steps = ConeProduct(form.rows), StepSolver(form, clock)
         self.b, self._b_size = form.b, np.abs(form.b)
+        self._largest_side = largest(form.b)
         self.least_size = TINY  # the size of x that counts as zero
         self._has_products = bool(form.holds_product.any())
         self._kept: _Factored | None = None
@@ -99,14 +100,15 @@ class KKT:
         value = self.operator.value(z)
         dual = value + form.At @ rows + bounds
         primal = form.A @ z + (s - self.b)
-        primal[np.abs(primal) <= self.row_noise(s)] = 0  # or a bound of 1e12 would be all noise
-        residual = math.sqrt(dot(dual, dual) + dot(primal, primal))
         size = max(largest(z[: form.n]), largest(value), self.least_size)
+        if max(largest(s), self._largest_side) > 4 * size:  # a bound of 1e12 would be all noise
+            primal[np.abs(primal) <= self.row_noise(s)] = 0
+        residual = math.sqrt(dot(dual, dual) + dot(primal, primal))
         residual = residual if residual == residual else math.inf
         return Point(z, s, rows, bounds, value, dual, primal, mu, residual, size)
 
     def forget_factors(self) -> None:
-        """Another use of `steps` may overwrite them, and a failed step should not get them twice."""
+        """Another use of `steps` may overwrite them, and a failed step needs fresh ones."""
         self._kept = None
 
     def row_noise(self, s: Vector) -> Vector:
@@ -176,7 +178,7 @@ class KKT:
         if kept is not None and not point.mu and kept.J is J and np.array_equal(kept.free, free):
             linear, error = self.cones.linear, point.residual / point.size + TINY
             drift = largest(v[linear:] - kept.v[linear:]) / point.size
-            if drift <= 1e-3 and (drift <= 0.03 * error or drift * error <= 5 * EXACT):
+            if drift <= 1e-3 and (drift <= 0.03 * error or drift * error <= 10 * ROUNDING):
                 self._kept = kept
                 return kept.solve
         box = point.box + SOFTNESS * self.damped

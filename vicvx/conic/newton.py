@@ -32,14 +32,15 @@ def semismooth_steps(kkt: KKT, point: Point, patience: int, goal: float) -> Iter
         stepped = True
         if best.error <= (goal if gain < 0.5 else max(goal, EXACT)):
             return
-        idle = 0 if gain < 0.5 else idle + 1
-        if idle:
+        if not gain < 0.5:
+            idle += 1
             kkt.operator.distrust()
             kkt.forget_factors()
 
 
-def sharpen(kkt: KKT, point: Point, patience: int = 4, goal: float = EXACT) -> Point:
+def sharpen(kkt: KKT, point: Point, patience: int = 4, goal: float = EXACT / 10) -> Point:
     """The best point that semismooth steps find from `point`."""
+    goal = EXACT if kkt.steps_are_dear else goal
     best = point
     for best in semismooth_steps(kkt, point, patience, goal):  # noqa: B007
         pass
@@ -78,10 +79,9 @@ def squeeze(kkt: KKT, start: PrimalDual) -> Point:
 
 
 def follow(
-    kkt: KKT, path: Path, start: PrimalDual, spread: float = 1.0, goal: float = EXACT
+    kkt: KKT, path: Path, start: PrimalDual, spread: float = 1.0, goal: float = EXACT / 10
 ) -> Iterator[Point]:
     """The points of `path`, with attempts to land. The last is exact unless the path has failed."""
-    goal = EXACT if kkt.steps_are_dear else goal
     next_attempt, errors = 1e-3, [math.inf]
     point = None
     for point in path(kkt, start, spread):

@@ -16,10 +16,13 @@ from vicvx.conic.form import ConicForm, Kind, Rows
 WELL_SCALED = 6  # data within this many bits of 1 needs no fit
 
 
-def fit_sizes(form: ConicForm, x_sizes: Vector | None = None) -> tuple[Vector, Vector]:
+def fit_sizes(
+    form: ConicForm, x_sizes: Vector | None = None, always: bool = False
+) -> tuple[Vector, Vector]:
     """log₂ of the sizes of the columns and of the rows; `x_sizes` fixes those of x.
 
     Dividing each row by its size maps K onto itself, but for the last row of an exponential cone.
+    Data that looks well scaled is taken to be so, unless the fit is wanted `always`.
     """
     A, m, width = form.A, form.b.size, form.width
     anchored = np.flatnonzero(np.abs(form.b) > 1e-13 * form.rows.cone_max(np.abs(form.b)))
@@ -30,7 +33,7 @@ def fit_sizes(form: ConicForm, x_sizes: Vector | None = None) -> tuple[Vector, V
         entry_logs = entry_logs + known[A.indices]
     leading = np.full(m + width, -np.inf)  # the largest term of each row and column
     np.maximum.at(leading, np.r_[form.entry_rows, m + A.indices], np.tile(entry_logs, 2))
-    if np.all(np.abs(np.r_[leading[leading > -np.inf], b_logs]) < WELL_SCALED):
+    if not always and np.all(np.abs(np.r_[leading[leading > -np.inf], b_logs]) < WELL_SCALED):
         return known, np.zeros(m)
     ties = _ties(form.rows, by_diagonal=x_sizes is not None)
     free = 1.0 if x_sizes is None else 1.0 * (A.indices >= form.n)

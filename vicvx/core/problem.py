@@ -90,7 +90,7 @@ class Problem:
         if (g := self.region.g) is not None:
             at_x, at_y = g(x), g(y)
             excess, size = excess + at_x - at_y, size + abs(at_y)
-        noise = (4 * EPS + self.projector.error) * size
+        noise = (4 * EPS + 3e-14 * self.projector.is_iterative + 10 * self.projector.error) * size
         if -max(noise, 1e-12 * size) <= excess <= noise:  # x may be outside X by a rounding
             excess = 0.0
         gap = float(0.5 * pull.dot(d) + excess)

@@ -56,7 +56,7 @@ class ExponentialCones:
         if (rho := _ratio_nearby(points, guess)) is not None:
             split = _on_boundary(points, rho)
             miss = np.abs(split.s - split.multiplier - points.T)
-        if rho is None or not (miss.T <= 16 * EPS * np.abs(points).max(axis=0)).all():
+        if rho is None or not (16 * EPS * np.abs(points).max(axis=0) >= miss.T).all():
             split = _on_boundary(points, rho := _ratio(points, guess))
         self._last_ratio[which] = rho
         return split

@@ -43,7 +43,7 @@ class ScaledProjection:
 
     def in_own_units(self) -> "ScaledProjection | None":
         """The same projection in the units of the set's data, if they differ from the metric's."""
-        sizes = np.exp2(fit_sizes(self.original)[0][: self.form.n])
+        sizes = np.exp2(fit_sizes(self.original, always=True)[0][: self.form.n])
         ratio = sizes / self.unit
         if ratio.max() < 100 * ratio.min():
             return None
@@ -58,7 +58,7 @@ class ScaledProjection:
     def turned_for(self, x: Vector) -> "ScaledProjection | None":
         """The same projection with the cones turned for points as large as x."""
         size = np.abs(x / self.unit).max()
-        if not 0 < size < np.inf or self._is_turned_for(x):
+        if self.form.is_polyhedral or not 0 < size < np.inf or self._is_turned_for(x):
             return None
         return ScaledProjection(self.original, self.metric, self.unit, size * self.unit)
 

@@ -1,48 +1,29 @@
-"""The projection onto any conic form, exact to rounding.
-
-Newton's method on the KKT system finds it, starting from the last projection. Only when that fails
-does an outside solver supply a start. No solver is believed: every answer is judged by its KKT
-residual.
-"""
+"""The projector for any conic form. It looks for units in which the search succeeds."""
 
 import math
-from collections import deque
 from collections.abc import Iterator
+from contextlib import suppress
 
 import numpy as np
 
-from vicvx.arrays import EPS, TINY, Vector, clip, is_finite, largest
+from vicvx.arrays import Vector, is_finite, largest
 from vicvx.clock import Clock
-from vicvx.conic.form import PrimalDual
-from vicvx.conic.interior import interior_path
-from vicvx.conic.kkt import EXACT, KKT, Point
-from vicvx.conic.newton import Path, follow, sharpen, squeeze
-from vicvx.conic.smoothing import smoothing_path
+from vicvx.conic.form import Kind, PrimalDual
 from vicvx.errors import EmptySetError
 from vicvx.sets.projectors.base import Projector
-from vicvx.sets.projectors.distance import Distance, ScaledProjection
-from vicvx.sets.projectors.solvers import with_daqp
-from vicvx.sets.projectors.solvers.base import MakeSolver, Request
-from vicvx.sets.projectors.solvers.bench import SolverBench
-from vicvx.sets.projectors.solvers.with_clarabel import Clarabel
-from vicvx.sets.projectors.solvers.with_osqp import OSQP
-
-GOOD, FAIR = 10 * EXACT, 1e-10  # errors that end the search: at once, and after a solver has run
-LARGE = 2_000  # nonzeros from which a polyhedron goes to OSQP rather than Clarabel
-Answer = tuple[Point, float]  # with its relative error
+from vicvx.sets.projectors.distance import ScaledProjection
+from vicvx.sets.projectors.search import FAIR, Search
+from vicvx.sets.projectors.solvers.base import MakeSolver
 
 
 class IterativeProjector(Projector):
-    """Works in the metric's units, and moves to other units if those fail.
-
-    `forced` is a solver that must be asked first for every projection.
-    """
+    """Starts in the metric's units. `forced` is a solver to ask first for every projection."""
 
     is_iterative = True
 
     def __init__(self, shared: ScaledProjection, clock: Clock, forced: MakeSolver | None) -> None:
         self._shared, self._clock, self._forced = shared, clock, forced
-        self._search = _Search(shared, clock, forced)
+        self._search = Search(shared, clock, forced)
         self._attainable = 0.0  # a set that has defeated every effort is not fought again
         self.extent = shared.form.extent * largest(shared.unit)
 
@@ -51,150 +32,58 @@ class IterativeProjector(Projector):
             self.error = math.inf
             return point * np.nan
         with np.errstate(all="ignore"):
-            if self._search.shared.is_turned_for_other_than(point):
-                self._search = _Search(self._shared, self._clock, self._forced)
-            y, self.error = self._search.run(point, step, self._attainable)
-            if self._search.is_blind() and (shared := self._search.shared.turned_for(y)):
-                self._search = _Search(shared, self._clock, self._forced)
-                y, self.error = self._search.run(point, step, 0.0)
-            if self.error > max(FAIR, self._attainable):
-                y = self._project_in_other_units(point, step, y)
-                self._attainable = min(10 * self.error, 1e-5) * (self.error > FAIR)
-        return y
+            try:
+                self._run(point, step)
+            except EmptySetError:
+                self.error = math.inf
+                self._try(self._far_out(), point, step, thorough=False)
+                if self.error > FAIR:
+                    raise
+        if not self.error <= self._attainable or self.error <= FAIR:
+            self._attainable = min(10 * self.error, 1e-5) * (self.error > FAIR)
+        return self._y
 
-    def _project_in_other_units(self, point: Vector, step: float, y: Vector) -> Vector:
-        for shared in self._other_units(point, y):
-            if shared is not None and self.error > FAIR:
-                search = _Search(shared, self._clock, self._forced)
-                other, error = search.run(point, step, 0.0)
+    def _run(self, point: Vector, step: float) -> None:
+        if self._search.shared.is_turned_for_other_than(point):
+            self._search = Search(self._shared, self._clock, self._forced)
+        self._y, self.error = self._search.run(point, step, self._attainable, thorough=False)
+        if self._search.is_blind() and (shared := self._search.shared.turned_for(self._y)):
+            self._search = Search(shared, self._clock, self._forced)
+            self._y, self.error = self._search.run(point, step, 0.0, thorough=False)
+        if self.error > max(FAIR, self._attainable):
+            self._try(self._other_units(point), point, step, thorough=False)
+        if self.error > max(FAIR, self._attainable):
+            self._y, self.error = self._search.run(point, step, 0.0, thorough=True)
+            self._try(self._other_units(point), point, step, thorough=True)
+
+    def _try(
+        self, choices: Iterator[ScaledProjection | None], point: Vector, step: float, thorough: bool
+    ) -> None:
+        """Move to each choice of units that does clearly better, until the error is fair."""
+        while self.error > FAIR and (shared := next(filter(None, choices), None)):
+            search = Search(shared, self._clock, self._forced)
+            with suppress(EmptySetError):
+                y, error = search.run(point, step, 0.0, thorough)
                 if error < self.error / 10 and not search.is_blind():
-                    self._search, self.error, y = search, error, other
-        return y
+                    self._search, self._y, self.error = search, y, error
 
-    def _other_units(self, point: Vector, y: Vector) -> Iterator[ScaledProjection | None]:
+    def _other_units(self, point: Vector) -> Iterator[ScaledProjection | None]:
         if self._search.shared is not self._shared:
             yield self._shared
         yield self._shared.in_own_units()
-        if not self._shared.form.is_polyhedral:
-            yield self._shared.turned_for(y)
-            yield self._shared.turned_for(point)
+        yield self._shared.turned_for(self._y)
+        yield self._shared.turned_for(point)
+        if self.error > 1e-3:
+            yield from self._far_out()
+
+    def _far_out(self) -> Iterator[ScaledProjection | None]:
+        """A set such as log(x) ≥ 25 lies so far beyond the size of its data that it looks empty."""
+        if Kind.EXP in self._shared.form.rows.kind:
+            for size in (self._shared.form.extent or 1.0) * 10.0 ** np.arange(4, 24, 4):
+                yield self._shared.turned_for(size * self._shared.unit)
 
     def solution(self) -> PrimalDual | None:
         return self._search.solution()
 
     def resume(self, solution: PrimalDual) -> None:
         self._search.resume(solution)
-
-
-class _Search:
-    """Projections in one choice of units."""
-
-    def __init__(self, shared: ScaledProjection, clock: Clock, forced: MakeSolver | None) -> None:
-        self.shared, self._forced, form = shared, forced, shared.form
-        self._distance = Distance(shared.P)
-        self._kkt = KKT(form, self._distance, clock)
-        self._bench = SolverBench(form, shared.P, clock)
-        self._is_large_polyhedron = form.is_polyhedral and form.sparse_A.nnz >= LARGE
-        self._try_osqp, self._try_daqp = self._is_large_polyhedron, with_daqp.suits(form)
-        self._last: PrimalDual | None = None
-        self._last_point: Point | None = None
-        self._best: Point
-        self._error = math.inf
-        self._weight = 1.0  # the factor between the last multipliers and those of the inequality
-
-    def solution(self) -> PrimalDual | None:
-        if self._last is None or not self._weight:
-            return None
-        return self.shared.form.to_form(self._last).times(1 / self._weight)
-
-    def resume(self, solution: PrimalDual) -> None:
-        self._last, self._last_point, self._weight = self.shared.form.from_form(solution), None, 1.0
-
-    def run(self, point: Vector, step: float, attainable: float) -> tuple[Vector, float]:
-        form = self.shared.form
-        request = self._aim(point, step)
-        for count, (enough, (candidate, error)) in enumerate(self._answers(point, request)):
-            if not count or error < self._error:
-                self._best, self._error = candidate, error
-            if self._error <= max(enough, attainable):
-                break
-        best = self._best
-        self._last, self._last_point = best.primal_dual, best if best.split else None
-        y = best.z[: form.n]
-        if not point.any() and largest(y) <= EXACT * best.size:  # rounding has no size to show
-            y = clip(0 * y, form.lower[: form.n], form.upper[: form.n])
-        return y * self.shared.unit, self._error
-
-    def _aim(self, point: Vector, step: float) -> Request:
-        shared, form = self.shared, self.shared.form
-        q = step * form.cost
-        q[: form.n] -= shared.unit * shared.metric.apply(point)
-        q *= shared.level
-        pull = largest(q)
-        reach = max(form.extent, 0.0 if self._last is None else largest(self._last.z[: form.n]))
-        # From afar the multipliers would dwarf y and round its digits away: flatten the objective.
-        curvature = 1.0
-        if form.extent and 64 * reach < pull:
-            curvature = 2.0 ** max(round(math.log2(16 * reach) - math.log2(pull)), -50)
-        self._distance.aim(q, curvature)
-        self._kkt.least_size = curvature * pull or form.extent or TINY
-        weight = curvature * shared.level * step
-        if self._last is not None and weight != self._weight and self._weight:
-            self._last, self._last_point = self._last.times(weight / self._weight), None
-        self._weight = weight
-        size = max(curvature * pull, 1e-3 * form.extent if pull else form.extent) or 1.0
-        return Request(curvature, self._distance.q, size)
-
-    def _answers(self, point: Vector, request: Request) -> Iterator[tuple[float, Answer]]:
-        """From the cheapest source to the most thorough, each with the error that would do."""
-        kkt, form, bench = self._kkt, self.shared.form, self._bench
-        if self._forced is not None:
-            if (start := bench.ask(self._forced, request)) is not None:
-                yield GOOD, self._sharpened(start)
-                yield FAIR, self._followed(smoothing_path, start)
-        elif self._try_daqp and (start := bench.ask(with_daqp.DAQP, request)) is not None:
-            yield GOOD, self._judged(kkt.near(start))
-            yield GOOD, self._sharpened(start)
-        if self._last_point is not None:
-            yield GOOD, self._judged(sharpen(kkt, kkt.again(self._last_point), goal=GOOD))
-        elif self._last is not None:
-            yield GOOD, self._sharpened(self._last)
-        z, zero = np.zeros((2, form.width))
-        z[: form.n] = point / self.shared.unit
-        cold = PrimalDual(z, np.zeros(form.b.size), zero)
-        yield 0.0, self._judged(kkt.near(cold))  # the point may be in the set
-        if self._try_osqp:
-            if (start := bench.ask(OSQP, request)) is not None:
-                yield GOOD, self._sharpened(start)
-            self._try_osqp = False
-        cold = cold._replace(z=clip(request.curvature * z, form.lower, form.upper))
-        if self._is_large_polyhedron:
-            yield FAIR, self._followed(interior_path, cold)
-        for start in bench.ask_until_fresh(Clarabel, request):
-            yield FAIR, self._sharpened(start)
-            yield FAIR, self._followed(smoothing_path, start)
-        if self._error > 1e-9 and bench.proves_empty():
-            raise EmptySetError
-        if form.is_polyhedral and not self._is_large_polyhedron:
-            yield FAIR, self._followed(interior_path, cold)
-        yield FAIR, self._followed(smoothing_path, cold)
-        if not form.is_polyhedral and largest(self._best.rows) > 100 * self._best.size:
-            yield FAIR, self._judged(squeeze(kkt, self._best.primal_dual))
-
-    def _sharpened(self, start: PrimalDual) -> Answer:
-        return self._judged(sharpen(self._kkt, self._kkt.near(start)))
-
-    def _followed(self, path: Path, start: PrimalDual) -> Answer:
-        last = deque(follow(self._kkt, path, start), maxlen=1)
-        return self._judged(last[0] if last else self._kkt.near(start))
-
-    def _judged(self, point: Point) -> Answer:
-        """Multipliers magnify a breach of the rows, and are huge where sets only touch."""
-        kkt, error = self._kkt, point.error
-        if not kkt.form.is_polyhedral and (lever := largest(point.rows) / point.size) > 100:
-            breach = largest(point.primal_residual) + largest(kkt.b - kkt.form.b)
-            error = max(error, 10 * lever * (breach / point.size + EPS))
-        return point, error if error == error else math.inf
-
-    def is_blind(self) -> bool:
-        return self._kkt.is_blind(self._best)
