@@ -79,9 +79,12 @@ def _fast(
         return
     assert problem.jacobian is not None
     own, window = Best(start), 10 + problem.jacobian.cost // 10
-    yield from best.watch(own.watch(while_fast(accelerated(problem, start), window, 0.1)))
-    # Where projections are inexact there are no multipliers, which Newton's method needs.
-    if not skip_newton and problem.projector.error < 1e-9:
+    for iterate in best.watch(own.watch(while_fast(accelerated(problem, start), window, 0.1))):
+        yield iterate
+        if problem.projector.error > 1e-11:  # projections have become hard, and limit the accuracy
+            yield replace(own.point, settled=True)
+            break
+    if not skip_newton:
         yield from newton(problem, own.point, attempts)
     yield replace(own.point, settled=True)
 
