@@ -17,12 +17,14 @@ Matrix: TypeAlias = Any  # a 2-d array or a SciPy sparse array
 
 EPS = float(np.finfo(float).eps)
 TINY = 1e-300
+# From this length BLAS starts threads. On vectors they gain little, and they spin on afterwards
+# and slow down whatever follows, so `einsum` does the work instead.
+LONG = 10_000
 DENSE_LIMIT = 5_000  # the largest order of a dense matrix that vicvx forms by itself
 
 
 def dot(u: Vector, v: Vector) -> float:
-    # On long vectors BLAS starts threads, which spin on and slow down the next factorization.
-    return float(u.dot(v) if u.size < 10_000 else np.einsum("i,i", u, v))
+    return float(u.dot(v) if u.size < LONG else np.einsum("i,i", u, v))
 
 
 def norm(v: Vector) -> float:
@@ -35,7 +37,7 @@ def largest(v: Vector) -> float:
 
 
 def is_finite(v: Vector) -> bool:
-    return (v.size < 10_000 and math.isfinite(np.vdot(v, v))) or bool(np.isfinite(v).all())
+    return (v.size < LONG and math.isfinite(np.vdot(v, v))) or bool(np.isfinite(v).all())
 
 
 def clip(v: Vector, lower: Vector, upper: Vector) -> Vector:

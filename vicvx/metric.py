@@ -9,7 +9,17 @@ import scipy.linalg
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from vicvx.arrays import EPS, TINY, Matrix, Vector, entries, largest, real_matrix, require_finite
+from vicvx.arrays import (
+    EPS,
+    TINY,
+    Matrix,
+    Vector,
+    dot,
+    entries,
+    largest,
+    real_matrix,
+    require_finite,
+)
 from vicvx.errors import InputError
 
 NOT_DEFINITE = "G must be symmetric positive definite, but it is {}"
@@ -35,11 +45,11 @@ class Metric:
 
     def length(self, v: Vector) -> float:
         """‖v‖_G."""
-        return math.sqrt(v.dot(v) if self.is_identity else abs(v.dot(self.apply(v))))
+        return math.sqrt(dot(v, v) if self.is_identity else abs(dot(v, self.apply(v))))
 
     def dual_length(self, f: Vector) -> float:
         """‖G⁻¹f‖_G, the size of a value of F."""
-        return math.sqrt(f.dot(f) if self.is_identity else abs(f.dot(self.solve(f))))
+        return math.sqrt(dot(f, f) if self.is_identity else abs(dot(f, self.solve(f))))
 
     def slope(self, dx: Vector, df: Vector) -> float:
         return self.dual_length(df) / (self.length(dx) + TINY)

@@ -37,3 +37,8 @@ def chain(n):
         return linear + 10 * np.arctan(np.maximum(u, 2 * u)) - normal
 
     return F
+
+
+def affine(M, q):
+    M, q = np.array(M), np.array(q)
+    return lambda x: M @ x + q

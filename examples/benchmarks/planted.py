@@ -2,17 +2,14 @@
 
 Each set comes with one of its points and a normal there. F is strongly monotone, is no gradient,
 and equals minus that normal at the point, which is therefore the only solution.
-
-    python examples/benchmarks/planted.py [count] [method]
 """
 
-import sys
-import time
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import cvxpy as cp
 import numpy as np
+from timing import table
 
 import vicvx
 
@@ -221,24 +218,15 @@ def plant(seed, kind=None, n=None, condition=None, units=None):
     return Planted(label, F, jac if has_jac else None, x, constraints, unit * answer, unit)
 
 
-def main(count=480, method="auto", first=0):
-    solved, false, seconds, worst = 0, 0, [], 0.0
-    for seed in range(int(first), int(first) + int(count)):
-        problem, begun = plant(seed), time.perf_counter()
-        result = problem.solve(method=method, time_limit=10)
-        seconds.append(time.perf_counter() - begun)
-        error = problem.error(result.x)
-        solved += result.success and error <= RIGHT
-        false += result.success and error > RIGHT
-        worst = max(worst, error * result.success)
-        if not result.success or error > RIGHT or seconds[-1] > 2:
-            print(f"{problem.label}: {result.status}, error {error:.0e}, {seconds[-1]:.1f} s")
-    print(
-        f"{method}: {solved} of {count} solved, {false} false successes, largest error of a "
-        f"success {worst:.0e}, median time {np.median(seconds) * 1e3:.0f} ms"
-    )
-    return false
-
-
-if __name__ == "__main__":
-    sys.exit(bool(main(*sys.argv[1:])))
+def report(count=480):
+    outcomes = []
+    for seed in range(count):
+        problem = plant(seed)
+        result = problem.solve(time_limit=20)
+        outcomes.append((result.success, problem.error(result.x)))
+        if not result.success or outcomes[-1][1] > RIGHT:
+            print(f"{problem.label}: {result.status}, error {outcomes[-1][1]:.0e}")
+    errors = np.array([error for success, error in outcomes if success])
+    counts = count, np.sum(errors <= RIGHT), np.sum(errors > RIGHT)
+    header = ["problems", "solved", "false successes", "median error", "largest error"]
+    return table(header, [(*counts, f"{np.median(errors):.0e}", f"{errors.max():.0e}")])

@@ -9,8 +9,8 @@ from collections.abc import Callable
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.linalg.blas import dsyrk, dtrsm
-from scipy.linalg.lapack import dgetrf, dgetrs, dpotrf, dpotrs
+from scipy.linalg.blas import dsyrk
+from scipy.linalg.lapack import dgetrf, dgetrs, dpotrf, dpotrs, dtrtri
 from scipy.sparse.csgraph import connected_components
 
 from vicvx.arrays import DENSE_LIMIT, EPS, Indices, Mask, Matrix, Vector
@@ -109,14 +109,16 @@ def _eliminate_blocks(
     touched = np.unique(coupling.indices)
     coupling, gain = coupling[:, touched], np.zeros((touched.size, touched.size), order="F")
     cuts, blocks = np.r_[np.unique(labels, return_index=True)[1], labels.size], []
+    waiting: list[Vector] = []  # few large products, since each one has to wake BLAS's threads
     for own in map(slice, cuts[:-1], cuts[1:]):
         clock.check()
         L, failed = dpotrf(-within[own, own].toarray().T, lower=True, overwrite_a=True)
         if failed:
             raise RuntimeError("a block is not definite")
         blocks.append((own, L))
-        if touched.size:
-            W = dtrsm(1.0, L, coupling[own].toarray().T, side=1, lower=1, trans_a=1, overwrite_b=1)
-            gain = dsyrk(1.0, W, beta=1.0, c=gain, overwrite_c=True)
+        waiting.append(coupling[own].T @ dtrtri(L, lower=True)[0].T)
+        if touched.size and (own.stop == labels.size or sum(W.size for W in waiting) > 4e6):
+            gain = dsyrk(1.0, np.hstack(waiting).T, 1.0, gain, trans=1, overwrite_c=True)
+            waiting = []
     schur[np.ix_(touched, touched)] += gain + np.triu(gain, 1).T
     return blocks

@@ -14,7 +14,7 @@ from scipy.linalg.lapack import dgetrf, dgetrs
 
 from vicvx.arrays import DENSE_LIMIT, Indices, Matrix, Vector, dense
 from vicvx.clock import Clock
-from vicvx.conic.bordered import factor_bordered, find_blocks
+from vicvx.conic.bordered import AUXILIARY, factor_bordered, find_blocks
 from vicvx.conic.cones.product import Stiffness
 from vicvx.conic.form import Kind
 from vicvx.conic.scaling import ScaledForm
@@ -112,7 +112,10 @@ class StepSolver:
             return lambda a, b: (np.zeros(width), np.zeros(h.size))
         factor: Callable[[Matrix], Callable[[Vector], Vector]]
         if self._blocks is not None:
-            factor = partial(factor_bordered, labels=self._blocks[kept], clock=self._clock)
+            labels = self._blocks.copy()
+            if np.array_equal(J.row, J.col):  # then x need not be on the border either
+                labels[: self._form.n] = AUXILIARY
+            factor = partial(factor_bordered, labels=labels[kept], clock=self._clock)
         elif symmetric:
             factor = self._symmetric.factor
         else:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from vicvx.arrays import EPS, Vector, clip, is_finite, norm
+from vicvx.arrays import EPS, Vector, clip, dot, is_finite, norm
 from vicvx.clock import Clock
 from vicvx.conic.form import PrimalDual
 from vicvx.core.iterate import Iterate
@@ -86,14 +86,14 @@ class Problem:
         d = y - x
         pull = self.metric.apply(d) if step == 1 else self.metric.apply(d) / step
         inward = f + pull
-        excess, size = -inward.dot(d), np.abs(inward).dot(np.abs(x))
+        excess, size = -dot(inward, d), dot(np.abs(inward), np.abs(x))
         if (g := self.region.g) is not None:
             at_x, at_y = g(x), g(y)
             excess, size = excess + at_x - at_y, size + abs(at_y)
         noise = (4 * EPS + 3e-14 * self.projector.is_iterative + 10 * self.projector.error) * size
         if -max(noise, 1e-12 * size) <= excess <= noise:  # x may be outside X by a rounding
             excess = 0.0
-        gap = float(0.5 * pull.dot(d) + excess)
+        gap = float(0.5 * dot(pull, d) + excess)
         return GapPoint(x, f, d, gap if gap == gap else math.inf, step, noise)
 
     def measured(self, x: Vector, f: Vector, method: str) -> Iterate:
@@ -110,4 +110,4 @@ class Problem:
             return Iterate(x, f, method, size, 0.5 * size * size, size)
         move = self.metric.solve(imbalance)
         size = metric.dual_length(imbalance)
-        return Iterate(x, f, method, norm(move), 0.5 * float(move.dot(imbalance)), size, metric)
+        return Iterate(x, f, method, norm(move), 0.5 * dot(move, imbalance), size, metric)

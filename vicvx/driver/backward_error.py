@@ -99,7 +99,7 @@ class BackwardError:
         region, x, f = self._problem.region, self._point.x, self._point.f
         room = np.where(f > 0, x - region.lower, region.upper - x)
         pushed, away = np.abs(f) / (self._variation + TINY), room / (self._size + TINY)
-        solution = PrimalDual(x, np.zeros(0), np.where(away < pushed, -f, 0.0))
+        solution = PrimalDual(x, np.zeros(0), -f * (away < pushed))
         return Finding(float(np.minimum(pushed, away).max()), self._own_variation, solution)
 
     def _on_any_set(self, goal: float) -> Finding:

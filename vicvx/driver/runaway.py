@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from vicvx.arrays import Vector, largest
+from vicvx.arrays import Vector, dot, largest
 from vicvx.core.iterate import Iterate
 from vicvx.core.problem import Problem
 
@@ -15,8 +15,8 @@ def has_run_away(
     if largest(point.x) > 100 * largest(start.x) and problem.region.g is None:
         # What the test let pass must be small against F as it was before the journey.
         distance = np.abs(travel)
-        passed = max(error, problem.F.precision) * variation.dot(distance)
-        known = (np.abs(start.f) + np.abs(point.f)).dot(distance)
+        passed = max(error, problem.F.precision) * dot(variation, distance)
+        known = dot(np.abs(start.f) + np.abs(point.f), distance)
         if known and passed > max(1e-4, 1e5 * problem.F.precision) * known:
             return True
     if point.f.all():

@@ -115,7 +115,8 @@ class EightDigits(Rule):
             return None
         if forward > min(DIGITS / 10 * coarse, 1e-5) and backward > 4 * EPS * coarse:
             return None
-        goal = min(DIGITS / 10 * coarse, 1e-5)
+        # Among very many components, some are tiny by chance rather than by their units.
+        goal = min(DIGITS / 10 * coarse * max(1, math.sqrt(self._problem.n) / 15), 1e-5)
         finding = BackwardError(self._problem, iterate).measure(goal)
         if max(finding.error, finding.projection_error) <= goal:
             return self._proof(iterate, finding)

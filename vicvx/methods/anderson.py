@@ -10,11 +10,8 @@ import math
 from collections.abc import Iterator
 from dataclasses import replace
 
-import numpy as np
-from scipy.linalg.lapack import dposv
-
-from vicvx.arrays import TINY, Vector
 from vicvx.core.iterate import ESCAPED, Iterate
+from vicvx.core.mixing import History
 from vicvx.core.problem import Problem
 from vicvx.core.steps import Landing, Patience, Stepper
 from vicvx.methods.extragradient import extragradient
@@ -68,7 +65,7 @@ def accelerated(
             history.count, history.step = 0, history.step / 2
 
 
-def _begin(problem: Problem, stepper: Stepper, start: Iterate) -> tuple["_History", Landing | None]:
+def _begin(problem: Problem, stepper: Stepper, start: Iterate) -> tuple[History, Landing | None]:
     """The first step, with an earlier solve's history if that still fits F."""
     history, landing = copy.deepcopy(problem.memory.pop("anderson", None)), None
     if history is not None and stepper.metric.is_identity:
@@ -78,41 +75,7 @@ def _begin(problem: Problem, stepper: Stepper, start: Iterate) -> tuple["_Histor
         landing = landing if 0.01 < ratio < 10 else None
     if landing is None:
         step, landing = stepper.first_step(start)
-        history = _History(problem.n, stepper.metric, step)
+        history = History(problem.n, stepper.metric, step)
     if problem.n <= LARGEST_REMEMBERED and stepper.metric.is_identity:
         problem.memory["anderson"] = history
     return history, landing
-
-
-class _History:
-    """The step length, and the last few changes of x, of F and of the imbalance."""
-
-    def __init__(self, n: int, metric: Metric, step: float) -> None:
-        # On long vectors each remembered change costs about as much as a cheap F does.
-        self._memory, self._metric = min(n, 30 if n <= 5_000 else 10 if n < 100_000 else 3), metric
-        self._dx, self._df, self._d_imbalance = np.empty((3, self._memory, n))
-        self._gram = np.empty((self._memory, self._memory))
-        self.count, self.step = 0, step
-
-    def add(self, old: Landing, new: Landing) -> float:
-        """Returns the slope of F between the two."""
-        slot, metric = self.count % self._memory, self._metric
-        self.count += 1
-        dx = np.subtract(new.x, old.x, out=self._dx[slot])
-        df = np.subtract(new.f, old.f, out=self._df[slot])
-        change = np.subtract(new.imbalance, old.imbalance, out=self._d_imbalance[slot])
-        k = min(self.count, self._memory)
-        overlap = self._d_imbalance[:k].dot(metric.solve(change))
-        overlap[slot] = overlap[slot] * (1 + 1e-12) + TINY
-        self._gram[slot, :k] = self._gram[:k, slot] = overlap
-        return metric.slope(dx, df)
-
-    def mix(self, last: Landing) -> tuple[Vector, Vector]:
-        """The x and F of the affine combination with the least imbalance."""
-        if k := min(self.count, self._memory):
-            overlap = self._d_imbalance[:k].dot(self._metric.solve(last.imbalance))
-            _, weights, failed = dposv(self._gram[:k, :k], overlap)
-            if not failed:
-                return last.x - weights.dot(self._dx[:k]), last.f - weights.dot(self._df[:k])
-            self.count = 0
-        return last.x, last.f

@@ -22,6 +22,11 @@ class BoxSlices:
         ends = np.sort(self._a * [self._lower, self._upper], axis=0)
         finite = np.abs(np.where(np.isfinite(ends), ends, 0))
         self._span = self._sum(finite.max(axis=0)) + np.abs(self._b)
+        self._are_simplices = bool(
+            np.ptp(np.diff(A.indptr)) == 0
+            and self._a.size <= 10_000  # beyond that, sorting is slower and its sums lose digits
+            and np.all((self._a > 0) & (self._lower == 0) & (self._upper == np.inf))
+        )
         too_high = self._sum(ends[0]) - self._b > 8 * EPS * self._sum(finite[0])
         too_low = self._b - self._sum(ends[1]) > 8 * EPS * self._sum(finite[1])
         if np.any(too_high | (too_low & self._is_equation)):
@@ -37,6 +42,14 @@ class BoxSlices:
 
     def _root(self, point: Vector, least: Vector) -> Vector:
         """The θ ≥ `least` of each row."""
+        if (
+            self._are_simplices
+        ):  # θ is the largest that any leading part of the sorted entries asks for
+            height = (point / self._shift).reshape(least.size, -1)
+            order = height.argsort()[:, ::-1] + self._starts[:, None]
+            slope = self._slope[order]
+            asked = ((slope * height.ravel()[order]).cumsum(1) - self._b[:, None]) / slope.cumsum(1)
+            return np.maximum(asked.max(axis=1), least)
 
         def equation(theta: Vector) -> tuple[Vector, Vector, Vector]:
             moved = point - theta[self._row] * self._shift

@@ -1,0 +1,1 @@
+"""What the examples share: a reader for TNTP files, and the --plot option."""

@@ -1,0 +1,32 @@
+"""The benchmarks' parts run and agree on the answers. Nothing here is timed."""
+
+import numpy as np
+import peers
+import plain_loop
+import planted
+import pytest
+import scale
+
+
+def test_the_plain_loop_solves():
+    problem = planted.plant(0, "ball", 3, 1, "plain")
+    assert problem.error(plain_loop.plain_golden_ratio(problem, 1e-4, seconds=60)) <= 1e-4
+
+
+@pytest.mark.parametrize("kind", ["box", "polytope"])
+def test_daqp_agrees(kind):
+    problem, M, q = peers.affine_problem(kind, 8, 100)
+    assert all(problem.error(solve()) < 1e-7 for solve in peers.affine_solvers(problem, M, q))
+
+
+@pytest.mark.skipif(not peers.has_siconos(), reason="Siconos is not installed")
+def test_siconos_agrees():
+    job = peers.box_job(["affine", [[2, 1], [-1, 2]], [-1, 5]], -1, 1, [0, 0])
+    for solver in (peers.siconos, peers.ours):
+        np.testing.assert_allclose(solver([job])[0][2], [1, -1], atol=1e-6)
+
+
+@pytest.mark.parametrize("label", scale.CASES)
+def test_the_smallest_size_of_each_case(label):
+    work, n = scale.CASES[label]
+    assert n / 2 <= work(n)[0] <= 2 * n  # each case also checks its own answer

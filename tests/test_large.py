@@ -1,0 +1,79 @@
+"""The sparse routes, at sizes where a dense matrix would show."""
+
+import tracemalloc
+
+import box_operators
+import cvxpy as cp
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from helpers import assert_solves
+from scale import grid_roads
+
+import vicvx
+from vicvx.conic import linear
+from vicvx.core.column_groups import column_groups
+
+
+@pytest.fixture
+def _little_memory():
+    tracemalloc.start()
+    yield
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 200e6  # a dense matrix of order 20,000 takes 3.2 GB
+
+
+@pytest.mark.usefixtures("_little_memory")
+def test_no_jacobian():
+    n, x = 200_000, cp.Variable(200_000)
+    X, answer = vicvx.ConvexSet(x, [x >= -1, x <= 1]), box_operators.chain_point(n).clip(-1, 1)
+    assert assert_solves(box_operators.chain(n), X, answer).nfev < 40
+
+
+@pytest.mark.usefixtures("_little_memory")
+@pytest.mark.parametrize("option", ["jac", "jac_sparsity"])
+@pytest.mark.parametrize("drift", [0.0, 0.3], ids=["symmetric", "not symmetric"])
+@pytest.mark.parametrize("shape", ["box", "dense row", "large cone"])
+def test_sparse_newton(shape, drift, option):
+    n, x = 20_000, cp.Variable(20_000)
+    M = sp.diags_array([-1 - drift, 2.001, drift - 1], offsets=[-1, 0, 1], shape=(n, n))
+    answer = np.maximum(np.random.default_rng(0).normal(size=n), 0)
+    constraints, normal = {
+        "box": ([], 0),
+        "dense row": ([cp.sum(x) == answer.sum()], 1),
+        "large cone": ([cp.norm(x) <= np.linalg.norm(answer)], 0.1 * answer),
+    }[shape]
+
+    def F(z):
+        assert z.min() >= 0
+        return M @ (z - answer) + (answer == 0) - normal
+
+    X = vicvx.ConvexSet(x, [x >= 0, *constraints])
+    assert assert_solves(F, X, answer, method="newton", **{option: M}).nfev < 100
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_columns_of_a_group_share_no_row(seed):
+    rows, columns = np.unique(np.random.default_rng(seed).integers(500, size=(2, 1500)), axis=1)
+    group = column_groups(rows, columns, 500)
+    assert np.unique([rows, group[columns]], axis=1).shape[1] == rows.size
+    assert group.max() < 2 * np.bincount(rows).max()
+
+
+@pytest.mark.parametrize("oncoming", [0.0, 0.3], ids=["separable", "asymmetric"])
+def test_traffic_by_blocks(oncoming, monkeypatch):
+    """Shortest paths, which share no code with the solver, confirm the equilibrium."""
+    roads, calls, plain = grid_roads(7000), [], linear.factor_bordered
+    monkeypatch.setattr(
+        linear, "factor_bordered", lambda *a, **k: calls.append(0) or plain(*a, **k)
+    )
+    half, own_times = roads.tail.size // 2, roads.times
+    # One direction of each street is slowed by the other, but not the other way round.
+    roads.times = lambda flow: (
+        own_times(flow) + 1e-3 * oncoming * np.r_[flow[half:], np.zeros(half)]
+    )
+    result = vicvx.solve(roads.times, vicvx.ConvexSet(*roads.feasible_flows()))
+    assert result.success, result.message
+    assert roads.relative_gap(result.x) < 1e-9
+    assert calls

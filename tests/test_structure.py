@@ -1,0 +1,38 @@
+"""Imports point one way."""
+
+import ast
+from pathlib import Path
+
+import vicvx
+
+LAYERS = [
+    *("errors", "clock", "arrays", "metric", "conic", "sets", "core", "methods"),
+    *("plotting", "result", "driver", "measures", "sweeps", "problems", "__init__"),
+]
+PACKAGE = Path(vicvx.__file__).parent
+
+
+def imports():
+    for path in PACKAGE.rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.ImportFrom):
+                yield path.relative_to(PACKAGE), node.module
+            elif isinstance(node, ast.Import):
+                yield from ((path.relative_to(PACKAGE), alias.name) for alias in node.names)
+
+
+def layer(path):
+    return path.parts[0].removesuffix(".py")
+
+
+def test_no_layer_imports_a_higher_one():
+    own = [
+        (path, module.split(".")[1]) for path, module in imports() if module.startswith("vicvx.")
+    ]
+    assert own
+    assert [pair for pair in own if LAYERS.index(pair[1]) > LAYERS.index(layer(pair[0]))] == []
+
+
+def test_cvxpy_stays_below_the_methods():
+    users = {layer(path) for path, module in imports() if module.split(".")[0] == "cvxpy"}
+    assert users == {"conic", "sets", "problems"}
