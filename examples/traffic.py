@@ -82,7 +82,7 @@ class Roads:
         return vicvx.solve(lambda flow: self.times(flow) + toll, X, jac=self.slopes)
 
     def relative_gap(self, flow):
-        """The share of all travel time that would be saved if every trip took its quickest route."""
+        """The share of all travel time to be saved if every trip took its quickest route."""
         times, least = self.times(flow), 0.0
         for origin, demand in self.demands.items():
             least += demand[demand > 0] @ self.quickest(origin, times)[demand > 0]

@@ -111,10 +111,10 @@ def test_a_local_minimum_of_the_gap_is_left():
     assert_solves(lambda x: (x - 1) ** 2 - 1.01, orthant(1), [1 + np.sqrt(1.01)])
 
 
-@pytest.mark.parametrize("condition", [1, 1e4])
+@pytest.mark.parametrize("condition", [1, 1e6])
 def test_own_projection(condition):
-    problem = plant(3, "box", n=9, condition=condition, units="plain")
-    X = vicvx.ProjectionSet(lambda x: np.clip(x, -1, 1, out=x), 9)
+    problem = plant(3, "box", n=60, condition=condition, units="plain")
+    X = vicvx.ProjectionSet(lambda x: np.clip(x, -1, 1, out=x), 60)
     assert_solves(problem.F, X, problem.answer)
 
 

@@ -6,8 +6,8 @@ from numpy.testing import assert_allclose
 from support.tntp import TrafficError, read_network, read_trips
 from traffic import Roads
 
-# From 1 to 40: two parallel links with the times 10 + v and 20, then a constant one. The way through
-# zone 2 is quicker, but closed to through traffic.
+# From 1 to 40: two parallel links with the times 10 + v and 20, then a constant one. The way
+# through zone 2 is quicker, but closed to through traffic.
 NETWORK = """<NUMBER OF LINKS> 5
 <FIRST THRU NODE> 3
 <END OF METADATA>

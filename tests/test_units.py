@@ -68,6 +68,11 @@ def test_mixed_units_of_separate_equations(method):
     assert_solves(lambda x: [1e6, 1e-3] * (x - [1, 2]), orthant(2), [1, 2], method=method)
 
 
+def test_mixed_units_on_an_own_projection():
+    X = vicvx.ProjectionSet(lambda x: x.clip(0), 3)
+    assert_solves(lambda x: [1e6, 1, 1e-3] * (x - [1, 2, 3]), X, [1, 2, 3])
+
+
 def test_players_whose_payoffs_differ_in_units():
     X = vicvx.Product(vicvx.Simplex(2), vicvx.Simplex(2))
     answer = [np.array([0.3, 0.7]), np.array([0.6, 0.4])]

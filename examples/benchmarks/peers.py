@@ -1,4 +1,4 @@
-"""Against Siconos and DAQP, each on the problems that it takes. Both are timed at equal accuracy."""
+"""Against Siconos and DAQP, each on the problems that it takes, at equal accuracy."""
 
 import json
 import subprocess

@@ -1,4 +1,4 @@
-"""Performance profiles (Dolan and Moré, 2002): the share solved within a factor of the best time."""
+"""Performance profiles (Dolan and Moré, 2002): the share solved near the best time."""
 
 from itertools import product
 

@@ -30,9 +30,16 @@ Directions = Callable[[Vector], Direction]  # from the wanted change of t·y
 def interior_path(kkt: KKT, start: PrimalDual, spread: float = 1.0) -> Iterator[Point]:
     """Iterates until a step fails. `spread` multiplies the first distance from the boundary."""
     pairs = _Pairs(kkt)
-    point, t, y = pairs.centre(start, spread)
-    if point.residual == math.inf:
-        return
+    margin = spread * pairs.first_margin(start)
+    for may_widen in (True, False):
+        point, t, y = pairs.centre(start, margin)
+        if point.residual == math.inf:
+            return
+        directions = pairs.linearize(point, t, y)
+        # An ill-conditioned F can ask for a far longer way than its residual suggests.
+        if not may_widen or (d := directions(-t * y)).room > 0.9 or _typical(d.z) < 30 * margin:
+            break
+        margin = _typical(d.z) / 3
     # The residual may rise where F bends, but not out of all proportion to μ.
     allowance = (
         1e3 * max(point.residual, math.sqrt(t.size * point.mu)) / (point.mu + TINY) * bool(t.size)
@@ -40,7 +47,7 @@ def interior_path(kkt: KKT, start: PrimalDual, spread: float = 1.0) -> Iterator[
     while True:
         least_target = 0.5 * point.mu * (point.residual > allowance * point.mu)
         correctors = 3 if kkt.steps_are_dear else 0
-        d = _corrected(pairs.linearize(point, t, y), t, y, point.mu, least_target, correctors)
+        d = _corrected(directions, t, y, point.mu, least_target, correctors)
         length = first = min(1.0, 0.995 * d.room)
         equal = point.rows[: kkt.cones.equalities]
         while length > 1e-8:
@@ -49,12 +56,12 @@ def interior_path(kkt: KKT, start: PrimalDual, spread: float = 1.0) -> Iterator[
             if trial.residual <= max((1 - 0.01 * length) * point.residual, allowance * trial.mu):
                 break
             length *= 0.5
-        if not length > 0.1 * first and kkt.operator.distrust():
-            continue
-        if not length > 1e-8:
-            return
-        point, t, y = trial, new_t, new_y
-        yield point
+        if length > 0.1 * first or not kkt.operator.distrust():
+            if not length > 1e-8:
+                return
+            point, t, y = trial, new_t, new_y
+            yield point
+        directions = pairs.linearize(point, t, y)
 
 
 def _corrected(
@@ -106,12 +113,18 @@ class _Pairs:
             point.residual = math.hypot(norm(point.dual_residual), norm(point.primal_residual))
         return point
 
-    def centre(self, start: PrimalDual, spread: float) -> tuple[Point, Vector, Vector]:
-        """A start on the central path, about as far inside as a damped Newton step is long."""
+    def first_margin(self, start: PrimalDual) -> float:
+        """About as far as a damped Newton step is long."""
+        guess = self._kkt.near(start)
+        return (
+            max(self._typical_move(guess), 0.1 * _typical(guess.z)) or self._kkt.form.extent or 1.0
+        )
+
+    def centre(self, start: PrimalDual, margin: float) -> tuple[Point, Vector, Vector]:
+        """A start on the central path, about `margin` inside."""
         form, equalities = self._kkt.form, self._kkt.cones.equalities
         guess = self._kkt.near(start)
         z, equal = guess.z, guess.rows[:equalities]
-        margin = spread * (max(self._typical_move(guess), 0.1 * _typical(z)) or form.extent or 1.0)
         for _ in range(12):
             inset = np.minimum(margin, (form.upper - form.lower) / 4)
             inside = clip(z, form.lower + inset, form.upper - inset)

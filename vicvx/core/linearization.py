@@ -6,11 +6,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from vicvx.arrays import EPS, Matrix, Vector, dense, is_finite, largest, norm
-from vicvx.conic.form import ConicForm
 from vicvx.conic.scaling import ScaledForm
-from vicvx.conic.sizes import fit_sizes
 from vicvx.core.jacobian import Differences, GivenJacobian
 from vicvx.core.problem import Problem
+from vicvx.core.units import column_max, curvature_of, expected_sizes
 
 LARGEST_REMEMBERED = 250_000  # entries of a Jacobian that a result may keep for a warm start
 
@@ -28,7 +27,7 @@ class ScaledOperator:
         form, jacobian = problem.region.form, problem.jacobian
         assert form is not None and jacobian is not None
         self._problem, self._source, self.n = problem, jacobian, problem.n
-        reach, self._stride = _reach(form, x), stride
+        reach, self._stride = expected_sizes(form, x), stride
         remembered = problem.memory.pop("jacobian", None)
         if isinstance(jacobian, GivenJacobian):
             J = jacobian.at(x)
@@ -36,7 +35,7 @@ class ScaledOperator:
             J = remembered
         else:
             J = _first_differences(problem, jacobian, x, f, reach)
-        curvature = _curvature(J, x, f, reach)
+        curvature = curvature_of(J, x, f, reach)
         self.form = ScaledForm(form, curvature)
         self.unit = self.form.unit[: self.n]
         if resize and (size := largest(x / self.unit)):
@@ -46,7 +45,7 @@ class ScaledOperator:
         self._fresh, self._distrusted = remembered is None, stride > 1
 
     def _adopt(self, J: Matrix, z: Vector, f: Vector, residual: float) -> None:
-        self.unscaled = J
+        self._unscaled = J
         if isinstance(J, np.ndarray):
             self._J = self.unit[:, None] * J * self.unit
         else:
@@ -55,7 +54,7 @@ class ScaledOperator:
         self._anchor, self._fresh, self._distrusted = (z, f, residual), True, False
 
     def remember(self) -> None:
-        J = self.unscaled
+        J = self._unscaled
         if isinstance(self._source, Differences) and J.size <= LARGEST_REMEMBERED:
             self._problem.memory["jacobian"] = J
 
@@ -82,16 +81,19 @@ class ScaledOperator:
             return self._J
         if isinstance(self._source, GivenJacobian):
             self._adopt(self._source.at(z * self.unit), z, f, residual)
-        elif self._distrusted or norm(f - old_f - self._J @ dz) > 0.03 * min(
-            old_residual, 30 * residual
-        ):
-            steps = self.unit * _difference_steps(
-                z if z.any() else f, largest(dz), self._problem.F.precision
-            )
+            return self._J
+        miss = norm(f - old_f - self._J @ dz)
+        # Differences are dear, unless the set dwarfs x and its factorizations are dearer still.
+        tolerated = 0.03 * min(old_residual, 30 * residual) * (self.form.width < 10 * self.n)
+        if self._distrusted or miss > tolerated:
+            size, precision = z if z.any() else f, self._problem.F.precision
             if self._stride > 1:
-                steps = self._stride * self.unit * _difference_steps(z if z.any() else f, 0.0, EPS)
-            self._adopt(self._source.at(z * self.unit, f / self.unit, steps), z, f, residual)
-        else:  # it predicted the last step well, and differences are dear
+                steps = self._stride * _difference_steps(size, 0.0, EPS)
+            else:
+                steps = _difference_steps(size, largest(dz), precision)
+            J = self._source.at(z * self.unit, f / self.unit, self.unit * steps)
+            self._adopt(J, z, f, residual)
+        else:
             self._anchor, self._fresh = (z, f, residual), False
         return self._J
 
@@ -102,7 +104,7 @@ class ScaledOperator:
 
 def _difference_steps(z: Vector, last_move: float, precision: float) -> Vector:
     """The usual √eps, but shorter than the last move, lest they straddle a kink at the solution."""
-    size = np.maximum(np.abs(z), 0.01 * (largest(z) or last_move))
+    size = np.maximum(np.abs(z), 0.01 * largest(z))
     usual = math.sqrt(precision) * size
     return np.maximum(np.minimum(usual, 0.01 * last_move or math.inf), precision**0.75 * size)
 
@@ -117,13 +119,13 @@ def _first_differences(
     )
     J = source.at(x, f, root * guess)
     for _ in range(4):
-        steepest = _column_max(J)
+        steepest = column_max(J)
         # A step whose effect on F is lost in rounding was too short.
         change = steepest * root * guess
         lost = (change <= 1e3 * problem.F.precision * np.abs(f)) & (root * guess < width) & (f != 0)
         lost &= root * guess < np.where(reach > 0, reach, np.inf)
         # From zero, one that changes F by its own size was too long.
-        coarse = (x == 0) & (f != 0) & (_column_diagonal(J) * root * guess > 1e-3 * np.abs(f))
+        coarse = (x == 0) & (f != 0) & (np.abs(J.diagonal()) * root * guess > 1e-3 * np.abs(f))
         if not (redo := lost | coarse).any():
             break
         guess = guess * np.where(lost, root**-0.75, np.where(coarse, root**0.75, 1))
@@ -133,50 +135,3 @@ def _first_differences(
         else:
             J = sp.csr_array(J @ sp.diags_array(1.0 * ~redo) + fresh)
     return J
-
-
-def _column_diagonal(J: Matrix) -> Vector:
-    return np.abs(J.diagonal())
-
-
-def _column_max(J: Matrix) -> Vector:
-    if isinstance(J, np.ndarray):
-        return np.abs(J).max(axis=0)
-    most = np.zeros(J.shape[1])
-    np.maximum.at(most, J.indices, np.abs(J.data))
-    return most
-
-
-def _reach(form: ConicForm, x: Vector) -> Vector:
-    """How large each entry of x may be expected to get; zero where nothing tells."""
-    width = (form.upper - form.lower)[: form.n]
-    reach = np.where(width < np.inf, width, 0)
-    if form.b.size:
-        sizes = np.exp2(fit_sizes(form)[0][: form.n])
-        coupled = np.bincount(form.A.indices, minlength=form.width)[: form.n] > 0
-        if not form.b.any():  # a cone tells only the proportions
-            sizes *= largest(coupled * x / sizes)
-        reach = np.where(coupled, np.minimum(np.maximum(sizes, np.abs(x)), width), reach)
-    return reach
-
-
-def _curvature(J: Matrix, x: Vector, f: Vector, reach: Vector) -> Vector:
-    """The diagonal that equilibrates J, by Ruiz's method. A constant F counts as F/reach."""
-    # Unlike J itself, this does not change when one equation is multiplied by a constant.
-    links = (
-        np.sqrt(np.abs(J * J.T)) if isinstance(J, np.ndarray) else sp.csr_array(abs(J * J.T).sqrt())
-    )
-    steepest = _column_max(links)
-    reach = np.where((reach > 0) | (steepest > 0), reach, np.maximum(np.abs(x), largest(x) or 1.0))
-    own = _column_diagonal(J) + np.where(reach > 0, np.abs(f) / reach, 0)
-    curvature = np.where(own > 0, own, steepest)
-    for _ in range(6):
-        unit = np.where(curvature > 0, curvature**-0.5, 0)
-        scaled = (
-            unit[:, None] * links if isinstance(links, np.ndarray) else sp.diags_array(unit) @ links
-        )
-        excess = np.maximum(_column_max(scaled) * unit, own * unit**2)
-        curvature = curvature * excess
-        if np.all((excess < 2) & ((excess > 0.5) | (excess == 0))):
-            break
-    return curvature

@@ -103,48 +103,46 @@ class BackwardError:
         return Finding(float(np.minimum(pushed, away).max()), self._own_variation, solution)
 
     def _on_any_set(self, goal: float) -> Finding:
-        problem, x = self._problem, self._point.x
-        reach = largest(self._size) or 1.0
-        variation = self._variation
-        if not variation.all():  # F does not mind those entries, so any weight will do
-            variation = np.where(
-                variation > 0,
-                variation,
-                np.median(variation[variation > 0]) if variation.any() else 1.0,
-            )
-        steepest = largest(variation)
-        projector = problem.projector_in(IDENTITY, self._point.solution)
-        step = reach / steepest
+        variation, reach = self._variation, largest(self._size) or 1.0
+        if not (known := variation > 0).all():  # F ignores those entries, so any weight will do
+            typical = np.median(variation[known]) if known.any() else 1.0
+            variation = np.where(known, variation, typical)
+        least, most = variation.min(), variation.max()
+        if (
+            self._problem.region.form is None
+        ):  # only Euclidean projections: one for each size of row
+            levels = np.geomspace(most, least, 1 + math.ceil(math.log10(most / least) / 4))
+            findings = [self._euclidean(variation, reach, level, hidden=0.0) for level in levels]
+            return max(findings, key=lambda one: one.error)
+        plain = self._euclidean(variation, reach, most, hidden=EPS * reach)
+        if plain.error <= max(goal, 3 * plain.projection_error) or least > 0.01 * most:
+            return plain
+        weighted = self._weighted(variation, reach, plain.solution)
+        return min(plain, weighted, key=lambda one: max(one.error, one.projection_error))
+
+    def _euclidean(self, variation: Vector, reach: float, level: float, hidden: float) -> Finding:
+        """With the step that suits rows of variation `level`. Rounding may hide a move of `hidden`."""
+        x, step = self._point.x, reach / level
+        projector = self._problem.projector_in(IDENTITY, self._point.solution)
         target = x - step * self._point.f
         move = np.abs(projector.project(target, step) - x)
-        noise = _noise(reach, largest(target))
-        if projector.error > 1e-9 and variation.min() > 1e-4 * steepest:
+        if projector.error > 1e-9 and variation.min() > 1e-4 * level:
             move = np.maximum(move - WORST_PROJECTION * reach, 0)  # the result will say so
-        # F's change must be small against its variation, and x's against its size. Rounding can
-        # hide a change of F that is below `noise`, so that counts against the point.
-        change_of_F = (move + EPS * reach) / (step * variation)
-        change_of_x = np.maximum(move - noise, 0) / (self._size + 1e-6 * reach)
-        finding = self._finding(max(change_of_F.max(), change_of_x.max()), projector)
-        if (
-            finding.error <= max(goal, 3 * projector.error)
-            or problem.region.form is None
-            or variation.min() > 0.01 * steepest
-        ):
-            return finding
-        # The rows differ too much in size for one step to suit them all.
-        size = (
-            np.maximum(self._size, 1e-30 * reach)
-            if self._floor
-            else np.where(self._size > 1e-13 * reach, self._size, 1e-13 * reach)
-        )
+        change_of_F = (move + hidden) / (step * variation)
+        beyond_noise = np.maximum(move - _noise(reach, largest(target)), 0)
+        change_of_x = beyond_noise / (self._size + 1e-6 * reach) * (variation <= level)
+        return self._finding(max(change_of_F.max(), change_of_x.max()), projector)
+
+    def _weighted(self, variation: Vector, reach: float, start: PrimalDual | None) -> Finding:
+        """With a step of its own for each row."""
+        x, size = self._point.x, np.maximum(self._size, 0.0 if self._floor else 1e-13 * reach)
         weights = variation / size
-        projector = problem.projector_in(Metric(weights), finding.solution)
-        target = x - self._point.f / weights
+        projector = self._problem.projector_in(Metric(weights), start)
+        target, root = x - self._point.f / weights, np.sqrt(weights)
         move = np.abs(projector.project(target) - x)
-        root = np.sqrt(weights)
-        noise_each = np.minimum(_noise(largest(root * x), largest(root * target)) / root, noise)
-        weighted = self._finding((np.maximum(move - noise_each, 0) / size).max(), projector)
-        return min(finding, weighted, key=lambda one: max(one.error, one.projection_error))
+        noise = _noise(largest(root * x), largest(root * target)) / root
+        noise = np.minimum(noise, _noise(reach, largest(self._point.f) * reach / variation.max()))
+        return self._finding((np.maximum(move - noise, 0) / size).max(), projector)
 
     def _finding(self, error: float, projector: Projector) -> Finding:
         error = float(error) if error == error else math.inf

@@ -19,6 +19,7 @@ from vicvx.core.iterate import Iterate
 from vicvx.core.line_search import Armijo, LineSearch
 from vicvx.core.problem import Problem
 from vicvx.core.start import first_iterate
+from vicvx.methods import normal_map
 from vicvx.methods.anderson import accelerated, anderson
 from vicvx.methods.descent import descent
 from vicvx.methods.extragradient import extragradient
@@ -74,6 +75,13 @@ def _fast(
     problem: Problem, start: Iterate, best: Best, skip_newton: bool = False, attempts: int = 6
 ) -> Iterator[Iterate]:
     """Anderson acceleration for as long as it beats Newton's method, and then that."""
+    if problem.region.form is None and problem.n <= normal_map.LARGEST:
+        own = Best(start)
+        yield from best.watch(
+            own.watch(while_fast(accelerated(problem, start), 10 + problem.n, 0.1))
+        )
+        yield from best.watch(normal_map.normal_map_newton(problem, own.point))
+        return
     if not can_use_newton(problem):
         yield from best.watch(in_balanced_units(anderson, problem, start))
         return
