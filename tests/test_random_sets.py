@@ -6,7 +6,7 @@ Many pieces nearly are a box, a ball or a simplex, to catch a set that is wrongl
 import cvxpy as cp
 import numpy as np
 from helpers import plain_solve
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
@@ -46,6 +46,8 @@ PIECES = {
 
 
 @settings(max_examples=150, derandomize=True, deadline=None, database=None)
+@example([("cone", 2), ("matrix", 1)], "identity", 0)
+@example([("friction", 3), ("power", 1)], "identity", 0)
 @given(
     st.lists(st.tuples(st.sampled_from(list(PIECES)), st.integers(0, 3)), min_size=1, max_size=3),
     st.sampled_from(["identity", "diagonal", "dense"]),

@@ -297,3 +297,17 @@ def test_memory_is_linear(shape):
     tracemalloc.stop()
     assert_allclose(projected, point / 2, atol=1e-10)
     assert peak < 150e6
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_a_boundary_point_with_auxiliary_variables_projects_to_itself(seed):
+    x = cp.Variable(5)
+    constraints = [cp.sum(cp.huber(x[:3], 0.5)) <= 1, cp.max(x) <= 0.6, cp.norm(x[2:]) <= 1]
+    point = vicvx.ConvexSet(x, constraints).project(5 * np.random.default_rng(seed).normal(size=5))
+    assert_allclose(vicvx.ConvexSet(x, constraints).project(point), point, atol=1e-9, rtol=0)
+
+
+def test_a_polyhedron_far_from_its_data_is_not_called_empty():
+    x = cp.Variable(9)
+    X = vicvx.ConvexSet(x, [x[0] >= 1, x[1:] >= 10 * x[:-1]])
+    assert_solves(lambda z: z, X, 10.0 ** np.arange(9), atol=0, rtol=1e-8)

@@ -6,7 +6,7 @@ import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Executor, Future, as_completed
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from typing import Any
 
@@ -106,12 +106,9 @@ def _built(build: Build, value: Any, options: dict[str, Any]) -> Iterator[tuple[
 def _solve_scenario(F: Any, X: Set, earlier: Result | None, options: dict[str, Any]) -> Result:
     if earlier is not None:
         warm: dict[str, Any] = options | {"x0": earlier}
-        try:
+        # The earlier x may have another shape, or F be undefined there. Other errors come again.
+        with suppress(InputError):
             result = solve(F, X, **warm)
-        except InputError as error:
-            if "x0" not in str(error):  # the earlier x has another shape, or F is undefined there
-                raise
-        else:
             if result.status not in (Status.stalled, Status.diverged):
                 return result
     return solve(F, X, **options)

@@ -21,7 +21,7 @@ def smoothing_path(kkt: KKT, start: PrimalDual, spread: float = 1.0) -> Iterator
     if not 0 < mu < math.inf:
         mu = (1e-2 * spread * max(kkt.form.extent, abs(point.z).max())) ** 2 or 1.0
     point = kkt.near(start, mu)
-    merits, cut = [merit(point)], 0.1
+    merits, cut, widenings = [merit(point)], 0.1, 5
     while merits[-1] < math.inf:
         off_path = point.residual**2 / count
         advance = kkt.step(point, min(point.mu, cut * max(point.mu, off_path)))
@@ -31,6 +31,11 @@ def smoothing_path(kkt: KKT, start: PrimalDual, spread: float = 1.0) -> Iterator
             if length < 1e-8:
                 break
         if length < 0.1 and kkt.operator.distrust():
+            continue
+        if length < 0.02 and off_path > 10 * point.mu and widenings:
+            # Too far from the path for so little smoothing: the corners block every step.
+            point = kkt.at(point.z + point.bounds, point.s - point.rows, off_path)
+            merits, cut, widenings = [merit(point)], 0.5, widenings - 1
             continue
         if length < 1e-8:
             return

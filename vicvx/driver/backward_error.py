@@ -121,7 +121,7 @@ class BackwardError:
         return min(plain, weighted, key=lambda one: max(one.error, one.projection_error))
 
     def _euclidean(self, variation: Vector, reach: float, level: float, hidden: float) -> Finding:
-        """With the step that suits rows of variation `level`. Rounding may hide a move of `hidden`."""
+        """With the step that suits a variation of `level`. Rounding may hide a `hidden` move."""
         x, step = self._point.x, reach / level
         projector = self._problem.projector_in(IDENTITY, self._point.solution)
         target = x - step * self._point.f

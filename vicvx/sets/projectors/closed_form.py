@@ -65,10 +65,10 @@ def recognize(form: ConicForm, metric: Metric) -> list[tuple[Indices, Piece]] | 
     # An equation on the entries of a matrix cone, such as its symmetry, goes with the cone.
     in_cone = np.bincount(column[kind[row] >= Kind.PSD], minlength=form.n) > 0
     touches = np.bincount(row[in_cone[column]], minlength=kind.size) > 0
-    orthogonal = (kind >= Kind.PSD) | touches
+    orthogonal = (kind >= Kind.PSD) | (touches & (kind <= Kind.NONNEG))
     groups = (
         (BoxSlices, (kind <= Kind.NONNEG) & ~orthogonal),
-        (RoundSets, (kind == Kind.SOC) & ~orthogonal),
+        (RoundSets, kind == Kind.SOC),
         (OrthogonalRows, orthogonal),
     )
     pieces: list[tuple[Indices, Piece]] = []

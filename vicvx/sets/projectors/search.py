@@ -26,7 +26,7 @@ from vicvx.sets.projectors.solvers.bench import SolverBench
 from vicvx.sets.projectors.solvers.with_clarabel import Clarabel
 from vicvx.sets.projectors.solvers.with_osqp import OSQP
 
-GOOD, FAIR = 10 * EXACT, 1e-10  # errors that end the search: at once, and after a solver has run
+GOOD, FAIR = 10 * EXACT, 1e-11  # errors that end the search: at once, and after a solver has run
 LARGE = 2_000  # nonzeros from which a polyhedron goes to OSQP rather than Clarabel
 Answer = tuple[Point, float]  # with its relative error
 
@@ -37,7 +37,9 @@ class Search:
         self._distance = Distance(shared.P)
         self._kkt = KKT(form, self._distance, clock)
         self._bench = SolverBench(form, shared.P, clock)
-        self._is_large_polyhedron = form.is_polyhedral and form.sparse_A.nnz >= LARGE
+        self._is_large_polyhedron = (
+            form.is_polyhedral and max(form.sparse_A.nnz, form.width) >= LARGE
+        )
         self._try_osqp, self._try_daqp = self._is_large_polyhedron, with_daqp.suits(form)
         self._last: PrimalDual | None = None
         self._last_point: Point | None = None
@@ -143,14 +145,15 @@ class Search:
         return self._judged(last[0] if last else self._kkt.near(start))
 
     def _judged(self, point: Point) -> Answer:
-        """Multipliers magnify a breach of the rows, and are huge where sets only touch."""
-        kkt, error = self._kkt, point.error
-        lever = largest(point.rows) / point.size
-        if lever > (1e4 if kkt.form.is_polyhedral else 100):
-            breach = largest(point.primal_residual) + largest(kkt.b - kkt.form.b)
-            error = max(
-                error, 10 * lever * (breach / point.size + EPS * (not kkt.form.is_polyhedral))
-            )
+        """The residual understates y's error where the multipliers are huge or tiny."""
+        kkt, form, error = self._kkt, self.shared.form, point.error
+        lever, is_curved = largest(point.rows) / point.size, not form.is_polyhedral
+        if lever > (100 if is_curved else 1e4):  # as where sets only touch: it magnifies a breach
+            breach = largest(point.primal_residual) + largest(kkt.b - form.b)
+            error = max(error, 10 * lever * (breach / point.size + EPS * is_curved))
+        elif is_curved and 0 < lever < 1e-3:  # on the boundary: little holds the auxiliary entries
+            slack = largest(point.dual_residual[form.n :]) / point.size
+            error = max(error, min(slack / math.sqrt(lever), lever))
         return point, error if error == error else math.inf
 
     def is_blind(self) -> bool:
