@@ -41,6 +41,19 @@ def test_no_solution_ends_by_itself(name):
     assert vicvx.solve(UNSOLVABLE[name], X).status in ("stalled", "diverged")
 
 
+@pytest.mark.parametrize("name", ["rounding grows with x", "rounds to zero", "saturates"])
+def test_resuming_does_not_turn_an_escape_into_a_success(name):
+    first = vicvx.solve(UNSOLVABLE[name], orthant(2))
+    assert not vicvx.solve(UNSOLVABLE[name], orthant(2), first).success
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_max_iter_allows_exactly_that_many(method):
+    options = {"method": method, "tol": 1e-9}
+    needed = vicvx.solve(PAPER.F, PAPER.X, **options).nit
+    assert vicvx.solve(PAPER.F, PAPER.X, max_iter=needed, **options).success
+
+
 def test_running_off_is_called_divergence():
     assert vicvx.solve(lambda x: [-1.0], orthant(1)).status == "diverged"
 

@@ -71,10 +71,8 @@ def grid_roads(flows):
     """A square grid of two-way streets, with about this many flows by origin and link."""
     side, rng = round((flows / 4) ** (1 / 3)), np.random.default_rng(0)
     node = np.arange(side**2).reshape(side, side) + 1
-    one, other = (
-        np.r_[node[:-1].ravel(), node[:, :-1].ravel()],
-        np.r_[node[1:].ravel(), node[:, 1:].ravel()],
-    )
+    one = np.r_[node[:-1].ravel(), node[:, :-1].ravel()]
+    other = np.r_[node[1:].ravel(), node[:, 1:].ravel()]
     free_time = rng.uniform(1, 2, 2 * one.size)
     network = Network(
         np.r_[one, other],

@@ -92,9 +92,8 @@ class _Pairs:
     def __init__(self, kkt: KKT) -> None:
         self._kkt, form = kkt, kkt.form
         self._fixed = form.lower == form.upper
-        low, high = (
-            np.flatnonzero(np.isfinite(b) & ~self._fixed) for b in (form.lower, form.upper)
-        )
+        low = np.flatnonzero(np.isfinite(form.lower) & ~self._fixed)
+        high = np.flatnonzero(np.isfinite(form.upper) & ~self._fixed)
         self._column, self._count = np.r_[low, high], low.size + high.size
         self._sign = np.repeat([1.0, -1.0], [low.size, high.size])
         self._bound = np.r_[form.lower[low], form.upper[high]]

@@ -1,7 +1,7 @@
 """What a method yields."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from vicvx.arrays import Vector
 from vicvx.conic.form import PrimalDual
@@ -23,5 +23,10 @@ class Iterate:
     metric: Metric = IDENTITY
     feasible: bool = True
     settled: bool = False  # the method can do no better near here
+    repeated: bool = False  # it was yielded before, so it is no new iteration
     error: float | None = None  # the relative error of x, if the method has an estimate
     solution: PrimalDual | None = None
+
+    def as_final(self) -> "Iterate":
+        """The same point again, as the best that its method can do."""
+        return replace(self, settled=True, repeated=True)

@@ -1,7 +1,7 @@
 """One variational inequality, and its gap function."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -96,10 +96,20 @@ class Problem:
         gap = float(0.5 * dot(pull, d) + excess)
         return GapPoint(x, f, d, gap if gap == gap else math.inf, step, noise)
 
-    def measured(self, x: Vector, f: Vector, method: str) -> Iterate:
-        """A point of X with its exact residual and gap."""
+    def inside(self, iterate: Iterate) -> Iterate | None:
+        """The iterate if it is in X, else its projection; None if F is not defined there."""
+        if iterate.feasible:
+            return iterate
+        if iterate.solution is not None:
+            self.projector.resume(iterate.solution.times(0.0))
+        x = self.projector.project(iterate.x, 0.0)
+        return replace(iterate, x=x, f=f, feasible=True) if is_finite(f := self.F(x)) else None
+
+    def measured(self, x: Vector, f: Vector, method: str, solution: PrimalDual | None) -> Iterate:
+        """A point of X with its exact residual and gap. `solution` helps to project."""
+        self.projector_in(self.metric, solution)
         point = self.gap_at(x, f)
-        return Iterate(x, f, method, norm(point.d), point.gap)
+        return Iterate(x, f, method, norm(point.d), point.gap, solution=solution)
 
     def bounded(
         self, x: Vector, f: Vector, method: str, imbalance: Vector, metric: Metric

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -27,16 +28,12 @@ def first_iterate(
         nearest = problem.projector.project(origin)
     for x in [nearest] if x0 is not None else _candidates(problem, nearest):
         if is_finite(f := problem.F(x)):
-            if solution is not None:
-                problem.projector.resume(solution)
-            if problem.may_rescale and problem.projector.is_iterative:
-                # In F's own units, y(x) may be a hard projection that no method has a use for.
-                start = problem.bounded(x, f, method, f, problem.metric)
-                start.imbalance = math.inf
-            else:
-                start = problem.measured(x, f, method)
-            start.solution = solution
-            return start
+            if not (problem.may_rescale and problem.projector.is_iterative):
+                return problem.measured(x, f, method, solution)
+            # In F's own units, y(x) may be a hard projection that no method has a use for.
+            problem.projector_in(problem.metric, solution)
+            start = problem.bounded(x, f, method, f, problem.metric)
+            return replace(start, imbalance=math.inf, solution=solution)
     if x0 is None:
         raise InputError(
             "F is not finite (NaN or infinity) at any start that was tried; give an x0"

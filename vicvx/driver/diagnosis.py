@@ -1,52 +1,55 @@
-"""Why a solve failed, as far as its iterates tell."""
+"""The message of a failed solve: what happened, the likely cause, and what to try."""
 
-from collections import deque
-from dataclasses import replace
+import math
+from collections.abc import Iterator
+from contextlib import suppress
 
 import numpy as np
 
 from vicvx.arrays import Vector, is_finite, largest, norm
+from vicvx.clock import OutOfTime
 from vicvx.core.iterate import Iterate
 from vicvx.core.jacobian import GivenJacobian
 from vicvx.core.problem import Problem
+from vicvx.driver.options import Options
+from vicvx.driver.trail import Trail
+from vicvx.result import Status
+
+RESUME = "x is the best point so far; pass this result as x0 to go on."
+HEADLINES = {
+    Status.max_iter: f"Reached max_iter. {RESUME}",
+    Status.time_limit: f"Reached the time limit. {RESUME}",
+    Status.stopped: f"The callback asked to stop. {RESUME}",
+    Status.stalled: "The method stalled before it found a solution.",
+    Status.diverged: "The iterates ran off to infinity, so there may be no solution.",
+}
 
 
-class Witnesses:
-    """The first and the latest points of X that a solve saw."""
-
-    def __init__(self, n: int) -> None:
-        self._room = max(2, min(30, 1_000_000 // n))
-        self._first: list[Iterate] = []
-        self._latest: deque[Iterate] = deque(maxlen=self._room)
-
-    def add(self, iterate: Iterate) -> None:
-        if iterate.feasible:
-            (self._first if len(self._first) < self._room else self._latest).append(iterate)
-
-    def add_step_from(self, problem: Problem, point: Iterate) -> None:
-        """A method that stalls at once leaves no second point, so take x and y(x)."""
-        y = problem.within_bounds(point.x + problem.gap_at(point.x, point.f).d)
-        if is_finite(y) and is_finite(f := problem.F(y)):
-            self._first += [point, replace(point, x=y, f=f)]
-
-    def show_no_monotonicity(self, precision: float) -> bool:
-        """Whether some pair has ⟨F(x) − F(y), x − y⟩ < 0, beyond rounding."""
-        points = [*self._first, *self._latest]
-        for k, one in enumerate(points):
-            for other in points[:k]:
-                dx, df = one.x - other.x, one.f - other.f
-                noise = (np.abs(one.f) + np.abs(other.f)).dot(np.abs(dx))
-                apart = norm(dx) > precision**0.4 * norm(one.x)
-                if (
-                    apart
-                    and df.dot(dx)
-                    < -(precision**0.25) * norm(df) * norm(dx) - 1e3 * precision * noise
-                ):
-                    return True
-        return False
+def explain(
+    status: Status, point: Iterate, problem: Problem, options: Options, trail: Trail, doubt: str
+) -> Iterator[str]:
+    """The sentences of the message. `doubt` is the stopping rule's."""
+    gave_up = status in (Status.stalled, Status.diverged)
+    yield HEADLINES[status]
+    if math.isnan(point.residual):
+        yield "There was no time to project, so x may lie outside X."
+    with suppress(OutOfTime):
+        if gave_up:
+            trail.add_step_from(point)
+        used_jac = "newton" in trail.best or options.method.needs_jacobian
+        if used_jac and status is not Status.stopped and _jac_disagrees(problem, point.x, point.f):
+            yield "The likely cause is jac, which disagrees with F's differences."
+    if trail.shows_no_monotonicity():
+        yield "F is not monotone: ⟨F(x) − F(y), x − y⟩ < 0 for two of the iterates."
+    if problem.F.precision > 1e-10 and options.tol is not None:
+        yield "F returns float32 or coarser values, which may be too rough for tol."
+    if doubt:
+        yield doubt
+    if gave_up:
+        yield options.method.advice
 
 
-def jac_disagrees(problem: Problem, x: Vector, f: Vector) -> bool:
+def _jac_disagrees(problem: Problem, x: Vector, f: Vector) -> bool:
     """Whether the user's Jacobian misses F's change in every one of a few directions."""
     if not isinstance(problem.jacobian, GivenJacobian):
         return False

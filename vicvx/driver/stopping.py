@@ -1,11 +1,12 @@
 """When an iterate counts as a solution. A method's own figures only decide when to look."""
 
 import math
-from dataclasses import dataclass, replace
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
 
 import numpy as np
 
-from vicvx.arrays import EPS, is_finite, largest, norm
+from vicvx.arrays import EPS, largest, norm
 from vicvx.conic.form import PrimalDual
 from vicvx.core.iterate import Iterate
 from vicvx.core.problem import Problem
@@ -16,7 +17,7 @@ from vicvx.driver.backward_error import (
     distance_along_residual,
 )
 from vicvx.driver.runaway import has_run_away
-from vicvx.metric import Metric
+from vicvx.driver.trend import Trend
 
 DIGITS = 1e-8  # the relative error of x that tol=None aims at
 
@@ -28,7 +29,7 @@ class Proof:
     solution: PrimalDual | None
 
 
-class Rule:
+class Rule(ABC):
     """`doubt` says why the last iterate that looked solved was refused."""
 
     doubt = ""
@@ -37,8 +38,8 @@ class Rule:
     def __init__(self, problem: Problem, start: Iterate) -> None:
         self._problem, self._start = problem, start
 
-    def examine(self, iterate: Iterate) -> Proof | None:
-        raise NotImplementedError
+    @abstractmethod
+    def examine(self, iterate: Iterate) -> Proof | None: ...
 
     def is_too_inexact(self, projection_error: float) -> bool:
         if projection_error > WORST_PROJECTION:
@@ -60,25 +61,21 @@ class WithinTolerance(Rule):
         if not (iterate.residual <= self._look_below or iterate.settled):
             return None
         problem, x = self._problem, iterate.x
-        if (point := inside(problem, iterate)) is None:
+        if (point := problem.inside(iterate)) is None:
             return None
         problem.projector_in(problem.metric, iterate.solution)
         residual, projector = norm(problem.gap_at(point.x, point.f).d), problem.projector
         error = projector.error * largest(x) if projector.error > 1e-12 else 0.0
         # Where x is so large that x − F(x) rounds to x, a zero residual shows nothing.
         push = abs(problem.metric.solve(point.f))
-        hidden = norm(
-            push
-            * ((push <= EPS * abs(x)) & (problem.region.lower < x) & (x < problem.region.upper))
-        )
+        is_free = (problem.region.lower < x) & (x < problem.region.upper)
+        hidden = norm(push[is_free & (push <= EPS * abs(x))])
         if residual + error + hidden <= self._tol:
             message = f"The residual {residual:.1e} is within tol = {self._tol:g}."
             return Proof(point, message, projector.solution())
         self.is_too_inexact(projector.error)
-        if residual <= self._tol:
-            self.doubt = (
-                self.doubt or "At this size of x, tol is below the accuracy of a projection."
-            )
+        if residual <= self._tol and not self.doubt:
+            self.doubt = "At this size of x, tol is below the accuracy of a projection."
         self._look_below = min(self._look_below, iterate.residual / 2)
         return None
 
@@ -93,12 +90,12 @@ class EightDigits(Rule):
 
     def __init__(self, problem: Problem, start: Iterate) -> None:
         super().__init__(problem, start)
-        self._trend = _Trend(start.metric)
+        self._trend = Trend(start.metric)
         self._look_below, self._is_first = math.inf, True
 
     def examine(self, iterate: Iterate) -> Proof | None:
         if iterate.metric is not self._trend.metric and iterate.imbalance < math.inf:
-            self._trend, self._look_below = _Trend(iterate.metric), math.inf
+            self._trend, self._look_below = Trend(iterate.metric), math.inf
         coarse = self._problem.F.precision / EPS
         if iterate.settled:
             return self._examine_settled(iterate, coarse)
@@ -133,9 +130,9 @@ class EightDigits(Rule):
         if self.is_too_inexact(finding.projection_error):
             return None
         goal = max(goal, 3 * finding.projection_error)
-        if finding.error > goal or np.any(
-            abs(problem.F(iterate.x) - iterate.f) > goal * finding.variation
-        ):
+        if finding.error > goal:
+            return None
+        if np.any(abs(problem.F(iterate.x) - iterate.f) > goal * finding.variation):
             return None  # a noisy F can come out near zero by chance, but not twice
         if size > floor:
             error = iterate.error
@@ -145,7 +142,7 @@ class EightDigits(Rule):
                     error = max(error, self._trend.errors(iterate)[1] / 10)
             if error > 3 * goal:
                 self.doubt = (
-                    f"F is nearly flat here: x may be off by a fraction {min(error, 1):.0e}."
+                    f"F is nearly flat here: x's relative error may be {error:.0e}."
                 )
                 return None
         return self._proof(iterate, finding)
@@ -164,41 +161,5 @@ class EightDigits(Rule):
         return Proof(iterate, message, finding.solution)
 
 
-class _Trend:
-    """What the way so far says about F: how steep it is at most, and how flat at least."""
-
-    def __init__(self, metric: Metric) -> None:
-        self.metric = metric
-        self._mark: Iterate | None = None
-        self._slopes: list[float] = []
-        self._flatness = 0.0  # distance travelled per imbalance removed
-        self._push = self._size = 0.0
-
-    def errors(self, iterate: Iterate) -> tuple[float, float]:
-        """The imbalance relative to F's variation, and the relative error of x that it implies."""
-        mark, imbalance = self._mark, iterate.imbalance
-        if mark is None or imbalance < 0.1 * mark.imbalance or iterate.settled:
-            self._mark, self._size = iterate, self.metric.length(iterate.x)
-            self._push = self.metric.dual_length(iterate.f)
-            if mark is not None and (travel := self.metric.length(iterate.x - mark.x)):
-                change = self.metric.dual_length(iterate.f - mark.f)
-                self._slopes = [*self._slopes[-2:], change / travel]
-                self._flatness = max(self._flatness, travel / (mark.imbalance + imbalance + 1e-300))
-        if not imbalance:
-            return 0.0, 0.0
-        variation = max(self._slopes, default=0.0) * self._size + 1e-3 * self._push
-        forward = (
-            self._flatness * imbalance / self._size if self._flatness and self._size else math.inf
-        )
-        return imbalance / variation if variation else math.inf, forward
-
-
-def inside(problem: Problem, iterate: Iterate) -> Iterate | None:
-    """The iterate itself if it is in X, else its projection; None if F is not defined there."""
-    if iterate.feasible:
-        return iterate
-    if iterate.solution is not None:
-        problem.projector.resume(iterate.solution.times(0.0))
-    x = problem.projector.project(iterate.x, 0.0)
-    f = problem.F(x)
-    return replace(iterate, x=x, f=f, feasible=True) if is_finite(f) else None
+def make_rule(problem: Problem, start: Iterate, tol: float | None) -> Rule:
+    return EightDigits(problem, start) if tol is None else WithinTolerance(problem, start, tol)

@@ -9,7 +9,6 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import replace
 from itertools import count, islice
 
 import numpy as np
@@ -49,7 +48,7 @@ def auto(
     if can_use_newton(problem) and newton_first:
         yield from newton(problem, start)
     if not start.feasible:
-        start = first_iterate(problem, None, None, start.method, feasible=True)
+        start = problem.inside(start) or first_iterate(problem, None, None, "auto", feasible=True)
         best = Best(start)
     yield from _fast(problem, start, best, skip_newton=newton_first)
     safe = [extragradient(problem, start), descent(problem, start, line_search or Armijo())]
@@ -67,7 +66,7 @@ def auto(
         gained = any(record.least < 0.8 * old for record, old in zip(records, before, strict=True))
         fruitless = 0 if gained else fruitless + 1
         if fruitless == FRUITLESS_ROUNDS:
-            yield replace(best.point, settled=True)
+            yield best.point.as_final()
             return
 
 
@@ -75,26 +74,21 @@ def _fast(
     problem: Problem, start: Iterate, best: Best, skip_newton: bool = False, attempts: int = 6
 ) -> Iterator[Iterate]:
     """Anderson acceleration for as long as it beats Newton's method, and then that."""
-    if problem.region.form is None and problem.n <= normal_map.LARGEST:
-        own = Best(start)
-        yield from best.watch(
-            own.watch(while_fast(accelerated(problem, start), 10 + problem.n, 0.1))
-        )
-        yield from best.watch(normal_map.normal_map_newton(problem, own.point))
-        return
-    if not can_use_newton(problem):
+    has_form, own = problem.region.form is not None, Best(start)
+    if problem.jacobian is None or not (has_form or problem.n <= normal_map.LARGEST):
         yield from best.watch(in_balanced_units(anderson, problem, start))
         return
-    assert problem.jacobian is not None
-    own, window = Best(start), 10 + problem.jacobian.cost // 10
+    window = 10 + (problem.jacobian.cost // 10 if has_form else problem.n)
     for iterate in best.watch(own.watch(while_fast(accelerated(problem, start), window, 0.1))):
         yield iterate
         if problem.projector.error > 1e-11:  # projections have become hard, and limit the accuracy
-            yield replace(own.point, settled=True)
+            yield own.point.as_final()
             break
-    if not skip_newton:
+    if not has_form:
+        yield from best.watch(normal_map.normal_map_newton(problem, own.point))
+    elif not skip_newton:
         yield from newton(problem, own.point, attempts)
-    yield replace(own.point, settled=True)
+    yield own.point.as_final()
 
 
 def _random_starts(

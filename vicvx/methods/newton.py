@@ -10,7 +10,7 @@ from collections.abc import Generator, Iterator
 
 import numpy as np
 
-from vicvx.arrays import largest, norm
+from vicvx.arrays import EPS, largest, norm
 from vicvx.conic.form import PrimalDual
 from vicvx.conic.interior import interior_path
 from vicvx.conic.kkt import EXACT, KKT, ROUNDING, Point
@@ -36,6 +36,8 @@ def newton(problem: Problem, start: Iterate, attempts: int = len(ATTEMPTS)) -> I
         if origin.solution is not None and (yield from run.land()):
             continue
         yield from run.follow(paths[attempt % 2], spread)
+        if attempt == 0 and form.is_polyhedral and not run.best.feasible:
+            problem.inside(run.best)  # if X is empty, say so before trying five more times
         origin = run.best if run.has_gained else origin if attempt == 1 else start
 
 
@@ -43,19 +45,17 @@ class _Run:
     """One attempt, in the units that suit its origin."""
 
     def __init__(self, problem: Problem, origin: Iterate, stride: float, resize: bool) -> None:
-        self._problem, self._operator = (
-            problem,
-            ScaledOperator(problem, origin.x, origin.f, stride, resize),
-        )
+        self._problem = problem
+        self._operator = ScaledOperator(problem, origin.x, origin.f, stride, resize)
         form = self._operator.form
         self._kkt = KKT(form, self._operator, problem.clock)
         self._kkt.least_size += 1e-16 * largest(origin.x / self._operator.unit)
         z, zero = np.zeros(form.width), np.zeros(form.width)
         known = origin.solution or PrimalDual(z, np.zeros(form.b.size), zero)
         self._start = form.from_form(known._replace(z=np.r_[origin.x, known.z[form.n :]]))
-        self._exact = EXACT * problem.F.precision / 2.2e-16
+        self._nearly = 1e4 * EXACT * problem.F.precision / EPS
         self.best, self._least = origin, math.inf
-        self._first = self._kkt.near(self._start)
+        self._first = self._reported = self._kkt.near(self._start)
 
     @property
     def has_gained(self) -> bool:
@@ -76,25 +76,28 @@ class _Run:
         for _, point in zip(range(MOST_STEPS), points, strict=False):
             if largest(point.z * self._operator.form.unit) > ESCAPED:
                 return
+            if point.split is not None and not point.mu and point.error <= EXACT:
+                best = point  # it has landed
+                break
             yield self._report(point)
             best = min(best, point, key=lambda one: one.residual + math.sqrt(one.mu))
         # Near x = 0 no relative error gets small, so whatever is in X is worth offering.
-        if (
-            best.residual < math.inf
-            and largest(best.primal_residual) <= 1e4 * self._exact * best.size
-        ):
+        if best.residual < math.inf and self._is_in_X(best):
             yield from self._settle(best)
+
+    def _is_in_X(self, point: Point) -> bool:
+        return largest(point.primal_residual) <= self._nearly * point.size
 
     def _settle(self, point: Point) -> Iterator[Iterate]:
         """Offer the point. If it is refused, components in small units may need further steps."""
         self._operator.remember()
         for _ in range(6):
-            iterate = self._report(point)
-            iterate.settled = True
-            iterate.feasible |= largest(point.primal_residual) <= 1e4 * self._exact * point.size
+            is_known, iterate = point is self._reported, self._report(point)
+            iterate.settled, iterate.repeated = True, is_known
+            iterate.feasible |= self._is_in_X(point)
             iterate.error = 0.0 if point.error <= EXACT else point.moved
             yield iterate
-            if not point.error < 1e4 * self._exact:
+            if not point.error < self._nearly:
                 return
             self._operator.distrust()
             point = self._kkt.step(point if point.split else self._kkt.near(point.primal_dual))(1.0)
@@ -102,7 +105,7 @@ class _Run:
                 return
 
     def _report(self, point: Point) -> Iterate:
-        operator, form = self._operator, self._operator.form
+        operator, form, self._reported = self._operator, self._operator.form, point
         solution = form.to_form(point.primal_dual)
         off_centre = point.residual + math.sqrt(point.mu)
         estimate = norm(self._problem.metric.solve(point.dual_residual[: form.n] / operator.unit))

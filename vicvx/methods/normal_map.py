@@ -6,7 +6,6 @@ projections and n values of F an iteration. F is evaluated only on X.
 
 import math
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 
@@ -35,7 +34,7 @@ def normal_map_newton(problem: Problem, start: Iterate) -> Iterator[Iterate]:
             if trial is not None and norm(trial.imbalance) < (1 - length / 100) * size:
                 break
         else:
-            yield replace(stepper.iterate(point, "newton"), settled=True)
+            yield stepper.iterate(point, "newton").as_final()
             return
         z, point = z + length * direction, trial
         yield stepper.iterate(point, "newton")

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import replace
 
 from vicvx.core.iterate import Iterate
 from vicvx.core.problem import Problem
@@ -47,4 +46,4 @@ def in_balanced_units(
         yield from while_fast(runs[-1][1], 100, 0.5)
     for best, rest in reversed(runs):
         yield from rest
-        yield replace(best.point, settled=True)
+        yield best.point.as_final()

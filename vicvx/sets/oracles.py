@@ -47,9 +47,8 @@ def product(parts: Sequence[Region], offsets: Sequence[int]) -> OracleRegion:
 
         return projection
 
-    lower, upper = (
-        np.concatenate(side) for side in zip(*[(p.lower, p.upper) for p in parts], strict=True)
-    )
+    lower = np.concatenate([part.lower for part in parts])
+    upper = np.concatenate([part.upper for part in parts])
     return OracleRegion(lower, upper, start)
 
 

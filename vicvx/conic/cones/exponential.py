@@ -121,10 +121,8 @@ def _ratio(points: Vector, guess: Vector) -> Vector:
     x, y, z = points
     low = np.where(x > 0, np.minimum(1 - y / x, 1e50), -np.inf)
     high = np.where(y > 0, np.maximum(x / y, -1e50), np.inf)
-    low, high = (
-        np.maximum(low, np.minimum(high, 0) - REACH),
-        np.minimum(high, np.maximum(low, 0) + REACH),
-    )
+    low = np.maximum(low, np.minimum(high, 0) - REACH)
+    high = np.minimum(high, np.maximum(low, 0) + REACH)
 
     def equation(rho: Vector) -> tuple[Vector, Vector, Vector]:
         value, slope = _friberg(x, y, z, rho)
