@@ -5,7 +5,14 @@ import peers
 import plain_loop
 import planted
 import pytest
+import run
 import scale
+
+
+@pytest.mark.parametrize("old", ["", "\nold\n\n"])
+def test_a_table_replaces_its_own_place_only(old):
+    rest = "<!-- end -->\nprose\n<!-- b -->\n<!-- end -->\n"
+    assert run.with_table(f"<!-- a -->\n{old}{rest}", "a", "new") == f"<!-- a -->\n\nnew\n\n{rest}"
 
 
 def test_the_plain_loop_solves():

@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
-from scipy.linalg.blas import idamax
+from scipy.linalg.blas import dgemm, idamax
 
 from vicvx.errors import InputError
 
@@ -29,6 +29,17 @@ def dot(u: Vector, v: Vector) -> float:
 
 def norm(v: Vector) -> float:
     return math.sqrt(dot(v, v))
+
+
+def product(A: Matrix, B: Vector) -> Vector:
+    """A @ B, for use just before one of SciPy's factorizations.
+
+    NumPy and SciPy each bring their own BLAS. The threads of one spin on after a call, and made
+    the other's next call up to nine times slower on two cores.
+    """
+    if not (isinstance(A, np.ndarray) and A.size and B.size):
+        return A @ B
+    return dgemm(1.0, B.T, A.T).T
 
 
 def largest(v: Vector) -> float:

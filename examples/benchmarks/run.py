@@ -1,7 +1,6 @@
 """Runs the benchmarks and prints their tables. With --write it puts them in docs/benchmarks.md."""
 
 import argparse
-import re
 from pathlib import Path
 
 import peers
@@ -11,6 +10,14 @@ import profiles
 import scale
 
 DOCS = Path(__file__).resolve().parents[2] / "docs"
+
+
+def with_table(page, name, text):
+    """The page with `text` between the part's marker and the next end marker."""
+    start, end = f"<!-- {name} -->\n", "<!-- end -->"
+    before, rest = page.split(start)
+    return f"{before}{start}\n{text}\n\n{rest[rest.index(end) :]}"
+
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
@@ -30,5 +37,5 @@ if __name__ == "__main__":
     for name in options.parts or reports:
         print(f"\n{name}\n\n{(text := reports[name]())}", flush=True)
         if options.write:
-            page, place = DOCS / "benchmarks.md", rf"(?s)(?<=<!-- {name} -->\n).*?(?=<!-- end -->)"
-            page.write_text(re.sub(place, f"\n{text}\n\n", page.read_text("utf-8")), "utf-8")
+            page = DOCS / "benchmarks.md"
+            page.write_text(with_table(page.read_text("utf-8"), name, text), "utf-8")

@@ -26,13 +26,11 @@ def solved(F, x, constraints, **options):
 
 
 def peak_megabytes():
-    if sys.platform == "win32":
+    """Linux only. `getrusage` will not do: a child's figure starts at its parent's."""
+    status = Path("/proc/self/status")
+    if not status.exists():
         return float("nan")
-    import resource
-
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
-        1e6 if sys.platform == "darwin" else 1e3
-    )
+    return int(status.read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e6
 
 
 def chain(n):

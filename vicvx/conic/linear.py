@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.linalg.lapack import dgetrf, dgetrs
 
-from vicvx.arrays import DENSE_LIMIT, Indices, Matrix, Vector, dense
+from vicvx.arrays import DENSE_LIMIT, Indices, Matrix, Vector, dense, product
 from vicvx.clock import Clock
 from vicvx.conic.bordered import AUXILIARY, factor_bordered, find_blocks
 from vicvx.conic.cones.product import Stiffness
@@ -71,7 +71,7 @@ class StepSolver:
         form, C = self._form, self._dense_A
         if turn is not None:
             linear = form.b.size - turn.shape[1]
-            C = np.concatenate([C[:linear], turn @ C[linear:]])
+            C = np.concatenate([C[:linear], product(turn, C[linear:])])
         if self._dense_J is None or self._dense_J[0] is not J:
             self._dense_J = J, np.pad(dense(J), (0, form.width - form.n))
         top = self._dense_J[1]
@@ -83,7 +83,7 @@ class StepSolver:
         k, size = free.size, free.size + stiff.size
         C_soft, C_stiff, h_soft = C.take(soft, 0), C.take(stiff, 0), h[soft]
         K = np.zeros((size, size))
-        K[:k, :k] = top + (C_soft.T * h_soft) @ C_soft if soft.size else top
+        K[:k, :k] = top + product(C_soft.T * h_soft, C_soft) if soft.size else top
         K[k:, :k], K[:k, k:] = C_stiff, C_stiff.T
         K.ravel()[:: size + 1] += np.concatenate([box[free], -1 / h[stiff]])
         if size:

@@ -32,7 +32,8 @@ def explain(
     gave_up = status in (Status.stalled, Status.diverged)
     yield HEADLINES[status]
     if math.isnan(point.residual):
-        yield "There was no time to project, so x may lie outside X."
+        lost = "its residual is not known" if point.feasible else "x may lie outside X"
+        yield f"There was no time to project, so {lost}."
     with suppress(OutOfTime):
         if gave_up:
             trail.add_step_from(point)
