@@ -12,6 +12,8 @@ from helpers import orthant
 from planted import plant
 
 import vicvx
+from vicvx.conic.form import PrimalDual
+from vicvx.sets.projectors.solvers.with_daqp import DAQP
 
 FAULTS = ["raises", "infeasible", "NaN", "wrong"]
 
@@ -92,6 +94,24 @@ def test_the_answer_is_right_with_every_solver_broken(build, solver, fault, monk
         breaker(monkeypatch, fault, calls)
     np.testing.assert_allclose(X.project(point), answer, atol=1e-9)
     assert solver in calls
+
+
+@pytest.mark.parametrize(
+    ("z", "rows", "bounds"),
+    [
+        ([2, -1], [0], [0, 0]),  # outside
+        ([1, 0], [0], [np.nan, 0]),
+        ([2, 0], [0], [0, -1]),  # stationary, but it breaks the row
+        ([0.5, 0], [1.5], [0, -2.5]),  # stationary, but a slack row pushes
+        ([0, 1], [-2], [4, 0]),  # stationary, but with the wrong signs
+    ],
+)
+def test_a_plausible_answer_from_daqp_is_checked(z, rows, bounds, monkeypatch):
+    answers = [PrimalDual(*(np.array(part, float) for part in (z, [*rows, 0], bounds)))]
+    monkeypatch.setattr(DAQP, "solve", lambda *arguments: answers.pop())
+    X = vicvx.Polyhedron([[1, 1], [1, -0.5]], [1, 9], lower=0)
+    np.testing.assert_allclose(X.project([2, -1]), [1, 0], atol=1e-12)
+    assert not answers
 
 
 def test_a_forced_solver_that_fails_is_replaced(monkeypatch):

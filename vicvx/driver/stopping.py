@@ -141,9 +141,7 @@ class EightDigits(Rule):
                 if finding.error > 1e-12 * coarse:
                     error = max(error, self._trend.errors(iterate)[1] / 10)
             if error > 3 * goal:
-                self.doubt = (
-                    f"F is nearly flat here: x's relative error may be {error:.0e}."
-                )
+                self.doubt = f"F is nearly flat here: x's relative error may be {error:.0e}."
                 return None
         return self._proof(iterate, finding)
 

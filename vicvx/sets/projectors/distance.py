@@ -79,6 +79,8 @@ class Distance:
 
     def value(self, z: Vector) -> Vector:
         n = self._matrix.shape[0]
+        if z.size == n:
+            return self._matrix.dot(z) + self.q
         value = self.q.copy()
         value[:n] += self._matrix @ z[:n]
         return value

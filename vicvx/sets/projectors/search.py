@@ -19,6 +19,7 @@ from vicvx.conic.kkt import EXACT, KKT, Point
 from vicvx.conic.newton import Path, follow, sharpen, squeeze
 from vicvx.conic.smoothing import smoothing_path
 from vicvx.errors import EmptySetError
+from vicvx.sets.projectors.active_set import PolyhedralCheck
 from vicvx.sets.projectors.distance import Distance, ScaledProjection
 from vicvx.sets.projectors.solvers import with_daqp
 from vicvx.sets.projectors.solvers.base import MakeSolver, Request
@@ -40,7 +41,9 @@ class Search:
         self._is_large_polyhedron = (
             form.is_polyhedral and max(form.sparse_A.nnz, form.width) >= LARGE
         )
-        self._try_osqp, self._try_daqp = self._is_large_polyhedron, with_daqp.suits(form)
+        self._try_osqp = self._is_large_polyhedron
+        self._try_daqp = forced is None and with_daqp.suits(form)
+        self._check = PolyhedralCheck(form, self._distance)
         self._last: PrimalDual | None = None
         self._last_point: Point | None = None
         self._best: Point
@@ -61,8 +64,14 @@ class Search:
         """The projection and its relative error. Only a `thorough` run follows slow paths."""
         form = self.shared.form
         request = self._aim(point, step)
+        first = self._bench.ask(with_daqp.DAQP, request) if self._try_daqp else None
+        if first is not None and largest(point):
+            found, error = self._check(first, self._kkt.least_size)
+            if error <= GOOD:
+                self._last, self._last_point = found, None
+                return found.z * self.shared.unit, error
         for count, (enough, (candidate, error)) in enumerate(
-            self._answers(point, request, thorough)
+            self._answers(point, request, first, thorough)
         ):
             if not count or error < self._error:
                 self._best, self._error = candidate, error
@@ -96,16 +105,14 @@ class Search:
         return Request(curvature, self._distance.q, size)
 
     def _answers(
-        self, point: Vector, request: Request, thorough: bool
+        self, point: Vector, request: Request, first: PrimalDual | None, thorough: bool
     ) -> Iterator[tuple[float, Answer]]:
         """From the cheapest source to the most thorough, each with the error that would do."""
         kkt, form, bench = self._kkt, self.shared.form, self._bench
         if self._forced is not None:
-            if (start := bench.ask(self._forced, request)) is not None:
-                yield GOOD, self._sharpened(start)
-        elif self._try_daqp and (start := bench.ask(with_daqp.DAQP, request)) is not None:
-            yield GOOD, self._judged(kkt.near(start))
-            yield GOOD, self._sharpened(start)
+            first = bench.ask(self._forced, request)
+        if first is not None:
+            yield GOOD, self._sharpened(first)
         if self._last_point is not None:
             # Auxiliary entries can bounce between cones, where a solver's answer leaves them room.
             patience = 4 if form.is_polyhedral else 2
@@ -157,4 +164,4 @@ class Search:
         return point, error if error == error else math.inf
 
     def is_blind(self) -> bool:
-        return self._kkt.is_blind(self._best)
+        return not self.shared.form.is_polyhedral and self._kkt.is_blind(self._best)
