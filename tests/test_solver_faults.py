@@ -72,7 +72,7 @@ def large_polyhedron():
 
 
 def planted_projection(kind):
-    problem = plant(0, kind, n=9, units="plain")
+    problem = plant(2, kind, n=9, units="plain")  # with this seed the point lies outside
     X = vicvx.ConvexSet(problem.variable, problem.constraints)
     return X, problem.answer - problem.F(problem.answer), problem.answer
 

@@ -41,12 +41,14 @@ class ExponentialCones:
         s = (points * inside).T.copy()
         s[face, 0], s[face, 2] = np.minimum(x[face], 0), np.maximum(z[face], 0)
         multiplier = s - points.T
-        s[curved], multiplier[curved], on_boundary = self._curved(points[:, curved], curved)
+        if curved.size:
+            s[curved], multiplier[curved], on_boundary = self._curved(points[:, curved], curved)
 
         def stiffness_at(softness: float) -> tuple[Vector, Vector]:
             B, h = np.ones((x.size, 8)), np.zeros((x.size, 4))
             B[:, 1:3], h[:, [0, 2, 3]] = 0, ((multiplier != 0) | polar[:, None]) / softness
-            B[curved], h[curved] = on_boundary(softness)
+            if curved.size:
+                B[curved], h[curved] = on_boundary(softness)
             return _flat(B, h)
 
         return Split(s.ravel(), multiplier.ravel(), stiffness_at)

@@ -4,6 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from vicvx.arrays import Matrix, Vector, dense
+from vicvx.conic.epigraphs import Epigraphs
 from vicvx.conic.form import ConicForm
 from vicvx.conic.scaling import ScaledForm
 from vicvx.conic.sizes import fit_sizes
@@ -27,7 +28,7 @@ class ScaledProjection:
         self._x_sizes = x_sizes
         weights = np.broadcast_to(metric.diagonal, n)
         self.form = ScaledForm(form, weights if unit is None else unit**-2, x_sizes)
-        self.unit = self.form.unit[:n]
+        self.unit, self.epigraphs = self.form.unit[:n], Epigraphs.recognize(form)
         diagonal = weights * self.unit**2
         self.level = 2.0 ** -round(np.log2(diagonal.max()))  # a factor on the whole objective
         if metric.is_diagonal:

@@ -113,6 +113,8 @@ class Search:
             first = bench.ask(self._forced, request)
         if first is not None:
             yield GOOD, self._sharpened(first)
+        if (inside := self._as_inner_point(point)) is not None:
+            yield EXACT / 10, self._judged(kkt.near(inside))
         if self._last_point is not None:
             # Auxiliary entries can bounce between cones, where a solver's answer leaves them room.
             patience = 4 if form.is_polyhedral else 2
@@ -143,6 +145,18 @@ class Search:
         yield FAIR, self._followed(smoothing_path, cold)
         if not form.is_polyhedral and largest(self._best.rows) > 100 * self._best.size:
             yield FAIR, self._judged(squeeze(kkt, self._best.primal_dual))
+
+    def _as_inner_point(self, point: Vector) -> PrimalDual | None:
+        """The answer if only bounds hold the point back, where auxiliary entries can show that."""
+        shared, form = self.shared, self.shared.form
+        if shared.epigraphs is None:
+            return None
+        x = clip(point, shared.original.lower[: form.n], shared.original.upper[: form.n])
+        if (z := shared.epigraphs.complete(x)) is None:
+            return None
+        z /= form.unit
+        bounds = -self._distance.value(z) * ((z == form.lower) | (z == form.upper))
+        return PrimalDual(z, np.zeros(form.b.size), bounds)
 
     def _sharpened(self, start: PrimalDual) -> Answer:
         return self._judged(sharpen(self._kkt, self._kkt.near(start)))
