@@ -17,17 +17,12 @@ class Epigraphs:
         self._form, rows = form, form.rows
         self._row, self._coefficient = form.entry_rows[entries], form.A.data[entries]
         self._cone = rows.cone[self._row]
-        self._top, kind, place = (
-            rows.starts[self._cone],
-            rows.kind[self._row],
-            rows.place[self._row],
-        )
+        self._top, kind = rows.starts[self._cone], rows.kind[self._row]
         self._is_exp, self._is_rotated = kind == Kind.EXP, kind == Kind.ROTATED
-        self._is_first = place == 0
+        self._is_first = rows.first[self._row]
         self._is_tail = rows.place > (rows.kind == Kind.ROTATED)
-        self._linear = linear = int(np.count_nonzero(rows.kind <= Kind.NONNEG))
-        self._noise = 8 * EPS * np.abs(form.b[:linear])
-        self._most = np.where(rows.kind[:linear] == Kind.ZERO, self._noise, np.inf)
+        self._noise = 8 * EPS * np.abs(form.b[: rows.linear])
+        self._most = np.where(rows.kind[: rows.linear] == Kind.ZERO, self._noise, np.inf)
 
     @classmethod
     def recognize(cls, form: ConicForm) -> "Epigraphs | None":
@@ -51,7 +46,7 @@ class Epigraphs:
         z[: form.n] = x
         s = form.b - form.A @ z
         z[form.n :] = (s[self._row] - self._tight(s)) / self._coefficient
-        slack = (form.b - form.A @ z)[: self._linear]
+        slack = (form.b - form.A @ z)[: form.rows.linear]
         return z if ((-self._noise <= slack) & (slack <= self._most)).all() else None
 
     def _tight(self, s: Vector) -> Vector:

@@ -54,6 +54,11 @@ class Rows:
         return Rows(self.kind[rows], self.first[rows], self.alpha[rows])
 
     @cached_property
+    def linear(self) -> int:
+        """The number of linear rows. Once the rows are sorted by kind, these come first."""
+        return int(np.count_nonzero(self.kind <= Kind.NONNEG))
+
+    @cached_property
     def starts(self) -> Indices:
         """The first row of each cone."""
         return np.flatnonzero(self.first)

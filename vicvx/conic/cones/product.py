@@ -35,7 +35,7 @@ class ConeProduct:
 
     def __init__(self, rows: Rows) -> None:
         self.equalities = int(np.count_nonzero(rows.kind == Kind.ZERO))
-        self.linear = start = int(np.count_nonzero(rows.kind <= Kind.NONNEG))
+        self.linear = start = rows.linear
         self._groups: list[tuple[slice, Cones]] = []
         for group in _groups(rows[start:]):
             self._groups.append((slice(start, start + group.size), group))

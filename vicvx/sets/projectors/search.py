@@ -34,7 +34,7 @@ Answer = tuple[Point, float]  # with its relative error
 
 class Search:
     def __init__(self, shared: ScaledProjection, clock: Clock, forced: MakeSolver | None) -> None:
-        self.shared, self._forced, form = shared, forced, shared.form
+        self.shared, form = shared, shared.form
         self._distance = Distance(shared.P)
         self._kkt = KKT(form, self._distance, clock)
         self._bench = SolverBench(form, shared.P, clock)
@@ -42,8 +42,10 @@ class Search:
             form.is_polyhedral and max(form.sparse_A.nnz, form.width) >= LARGE
         )
         self._try_osqp = self._is_large_polyhedron
-        self._try_daqp = forced is None and with_daqp.suits(form)
-        self._check = PolyhedralCheck(form, self._distance)
+        self._first_solver = forced
+        self._check: PolyhedralCheck | None = None
+        if forced is None and with_daqp.suits(form):
+            self._first_solver, self._check = with_daqp.DAQP, PolyhedralCheck(form, self._distance)
         self._last: PrimalDual | None = None
         self._last_point: Point | None = None
         self._best: Point
@@ -64,8 +66,8 @@ class Search:
         """The projection and its relative error. Only a `thorough` run follows slow paths."""
         form = self.shared.form
         request = self._aim(point, step)
-        first = self._bench.ask(with_daqp.DAQP, request) if self._try_daqp else None
-        if first is not None and largest(point):
+        first = self._bench.ask(self._first_solver, request) if self._first_solver else None
+        if self._check is not None and first is not None and largest(point):
             found, error = self._check(first, self._kkt.least_size)
             if error <= GOOD:
                 self._last, self._last_point = found, None
@@ -109,8 +111,6 @@ class Search:
     ) -> Iterator[tuple[float, Answer]]:
         """From the cheapest source to the most thorough, each with the error that would do."""
         kkt, form, bench = self._kkt, self.shared.form, self._bench
-        if self._forced is not None:
-            first = bench.ask(self._forced, request)
         if first is not None:
             yield GOOD, self._sharpened(first)
         if (inside := self._as_inner_point(point)) is not None:
@@ -149,7 +149,7 @@ class Search:
     def _as_inner_point(self, point: Vector) -> PrimalDual | None:
         """The answer if only bounds hold the point back, where auxiliary entries can show that."""
         shared, form = self.shared, self.shared.form
-        if shared.epigraphs is None:
+        if shared.epigraphs is None or self._distance.q[form.n :].any():  # g pushes on them
             return None
         x = clip(point, shared.original.lower[: form.n], shared.original.upper[: form.n])
         if (z := shared.epigraphs.complete(x)) is None:
@@ -178,4 +178,5 @@ class Search:
         return point, error if error == error else math.inf
 
     def is_blind(self) -> bool:
+        """A polyhedron never is, and may have no `_best`: DAQP's checked answer sets none."""
         return not self.shared.form.is_polyhedral and self._kkt.is_blind(self._best)

@@ -66,8 +66,7 @@ def _three_dimensional(rows: Rows, bound_count: int) -> tuple[list[Any], Matrix,
     Its general power cone panics, and prints, on hard data. So a power cone becomes a chain of
     three-dimensional ones, with a new variable for the mean of each leading part.
     """
-    linear = int(np.sum(rows.kind <= Kind.NONNEG))
-    equalities = int(np.sum(rows.kind == Kind.ZERO))
+    linear, equalities = rows.linear, int(np.sum(rows.kind == Kind.ZERO))
     cones = [clarabel.ZeroConeT(equalities), clarabel.NonnegativeConeT(linear - equalities)]
     m = total = rows.kind.size + bound_count
     sources = list(range(linear))  # a number from m on stands for a new variable
