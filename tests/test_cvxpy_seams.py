@@ -16,9 +16,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import vicvx
 from vicvx.conic.form import Kind
-from vicvx.conic.from_cvxpy import audit
-from vicvx.conic.from_cvxpy.compiler import MOST_PARAMETER_ENTRIES
-from vicvx.conic.from_cvxpy.state import next_id
+from vicvx.from_cvxpy import audit
+from vicvx.from_cvxpy.compiler import MOST_PARAMETER_ENTRIES
+from vicvx.from_cvxpy.state import next_id
 
 INF = np.inf
 

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import vicvx
 from vicvx.conic import presolve
-from vicvx.conic.from_cvxpy.direct import DirectReader
+from vicvx.from_cvxpy.direct import DirectReader
 from vicvx.sets.projectors.distance import ScaledProjection
 from vicvx.sets.projectors.search import Search
 from vicvx.sets.regions import ConicRegion

@@ -12,6 +12,7 @@ LAYERS = [
         "arrays",
         "metric",
         "conic",
+        "from_cvxpy",
         "sets",
         "expressions",
         "core",
@@ -47,5 +48,5 @@ def test_no_layer_imports_a_higher_one():
 
 def test_the_methods_and_the_driver_know_nothing_of_cvxpy():
     users = {layer(path) for path, module in imports() if module.split(".")[0] == "cvxpy"}
-    assert users <= {"conic", "sets", "expressions", "derivatives", "models", "problems"}
+    assert users <= {"from_cvxpy", "sets", "expressions", "derivatives", "models", "problems"}
     assert "sets" in users

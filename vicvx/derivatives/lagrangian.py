@@ -12,7 +12,6 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import aslinearoperator
 
 from vicvx.arrays import Matrix, Vector, is_finite, largest
-from vicvx.conic.from_cvxpy.trees import nodes
 from vicvx.derivatives.dual_map import dual_map, multipliers_of
 from vicvx.derivatives.kkt import LinearizedKKT
 from vicvx.derivatives.local import Local
@@ -21,13 +20,14 @@ from vicvx.derivatives.parameter import Moves
 from vicvx.derivatives.perturbations import Perturbation
 from vicvx.derivatives.tangent import NEAR
 from vicvx.errors import EmptySetError, InputError
-from vicvx.expressions.atoms import name_of
-from vicvx.expressions.constraints import CONES, ELEMENTWISE, inside, sides
 from vicvx.expressions.formula import Formula
 from vicvx.expressions.gradient import gradients
 from vicvx.expressions.lowering import current_value
 from vicvx.expressions.operator import lowering_on, placed_variables, written_sets
 from vicvx.expressions.tape import flat_slots, joined
+from vicvx.from_cvxpy.atoms import name_of
+from vicvx.from_cvxpy.constraints import CONES, ELEMENTWISE, inside, sides
+from vicvx.from_cvxpy.trees import nodes
 from vicvx.sets.regions import Region
 
 SAME_BOUND = 1e-12  # the presolve may have rounded a limit on its way into the form

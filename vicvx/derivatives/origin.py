@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from vicvx.arrays import Indices, Vector, largest
-from vicvx.conic.from_cvxpy import parameters_in
 from vicvx.errors import InputError
 from vicvx.expressions.lowering import current_value
 from vicvx.expressions.operator import FormulaF
+from vicvx.from_cvxpy import parameters_in
 from vicvx.sets.base import Set
 from vicvx.sets.layout import Layout
 from vicvx.sets.projectors.base import Solution

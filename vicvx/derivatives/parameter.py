@@ -9,10 +9,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from vicvx.arrays import Matrix, Vector, largest
-from vicvx.conic.from_cvxpy import parameters_in
 from vicvx.derivatives import differences
 from vicvx.errors import EmptySetError, InputError
 from vicvx.expressions.lowering import current_value, is_symmetric
+from vicvx.from_cvxpy import parameters_in
 
 
 class Moves:

@@ -12,7 +12,6 @@ from scipy.sparse.linalg import aslinearoperator
 
 from vicvx.arrays import Matrix, Vector, largest
 from vicvx.conic.form import PrimalDual
-from vicvx.conic.from_cvxpy.trees import free_variables
 from vicvx.conic.units.ruiz import typical_slopes
 from vicvx.derivatives import perturbations
 from vicvx.derivatives.jacobian import jacobian_at
@@ -24,6 +23,7 @@ from vicvx.derivatives.tangent import NEAR
 from vicvx.derivatives.targets import target_of
 from vicvx.errors import InputError
 from vicvx.expressions.operator import FormulaF, placed_variables
+from vicvx.from_cvxpy.trees import free_variables
 
 UNIQUE = 1e-6  # the share of a random change of the target that K's null space may account for
 LONGEST_PROBE = 10 * NEAR  # of the Parameter, even if the solution has not visibly moved by then

@@ -9,13 +9,13 @@ from functools import reduce
 from operator import add, mul
 from typing import Any
 
-import cvxpy as cp
 import numpy as np
 
 from vicvx.arrays import dense
 from vicvx.expressions import functions as fn
 from vicvx.expressions.algebra import accumulated, convolution, eliminated, matmul, reduced
 from vicvx.expressions.tape import Entries, combination
+from vicvx.from_cvxpy.atoms import MOVES
 
 Rule = Callable[..., Entries]
 
@@ -32,26 +32,6 @@ class Corners:
     def length(self, x: Entries) -> Entries:
         """The Euclidean norm along the last axis."""
         return fn.LENGTH((x * x).sum())
-
-
-def arguments(node: Any) -> list[Any]:
-    """The expressions that `node` is computed from, with those that CVXPY keeps aside."""
-    name = name_of(node)
-    if name == "square of a norm":
-        return list(node.args[0].args)
-    if name == "Power" and node.p.parameters():
-        return [*node.args, node.p]
-    if name == "huber":
-        return [*node.args, node.M]
-    return list(node.args) if isinstance(node, cp.atoms.atom.Atom) else []
-
-
-def name_of(node: Any) -> str:
-    """The name of the rule for `node`. A subclass gets none, since it may mean something else."""
-    name = type(node).__name__.removesuffix("Approx")
-    if name == "Power" and node.p_used == 2 and name_of(node.args[0]) == "Pnorm":
-        return "square of a norm" if node.args[0].p == 2 else name
-    return name
 
 
 def has_rule(name: str) -> bool:
@@ -154,12 +134,6 @@ def _elementwise(function: Callable[[Entries], Entries]) -> Rule:
     return lambda _, x: function(x)
 
 
-MOVES = (
-    *("index", "special_index", "reshape", "transpose", "Promote", "broadcast_to", "Hstack"),
-    *("Vstack", "Concatenate", "diag_vec", "diag_mat", "upper_tri", "real", "conj", "psd_wrap"),
-    *("nsd_wrap", "nonneg_wrap", "nonpos_wrap", "symmetric_wrap", "skew_symmetric_wrap"),
-    "hermitian_wrap",
-)
 ELEMENTWISE: dict[str, Callable[[Entries], Entries]] = {
     "NegExpression": lambda x: -x,
     "exp": fn.EXP,

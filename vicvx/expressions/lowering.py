@@ -8,13 +8,14 @@ import numpy as np
 import scipy.sparse as sp
 
 from vicvx.arrays import Indices, Vector, real_array, real_matrix
-from vicvx.conic.from_cvxpy import parameters_in
-from vicvx.conic.from_cvxpy.trees import value_as_stored
 from vicvx.errors import InputError
 from vicvx.expressions import atoms
 from vicvx.expressions.atoms import Corners
 from vicvx.expressions.survey import Survey, bottom_up
 from vicvx.expressions.tape import Entries, Tape, flat_slots
+from vicvx.from_cvxpy import parameters_in
+from vicvx.from_cvxpy.atoms import arguments_of, name_of
+from vicvx.from_cvxpy.trees import value_as_stored
 
 PLAIN = Corners()
 
@@ -85,9 +86,9 @@ class Lowering:
 
         self.survey.reach(expression)
         for node in bottom_up(expression, lambda node: key(node) in self._lowered):
-            name = atoms.name_of(node)
+            name = name_of(node)
             if atoms.has_rule(name):
-                arguments = [self._lowered[key(each)] for each in atoms.arguments(node)]
+                arguments = [self._lowered[key(each)] for each in arguments_of(node)]
                 lowered = self._by_rule(node, name, arguments, key(node)[1])
             else:
                 lowered = self._without_rule(node)

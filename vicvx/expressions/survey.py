@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 
 from vicvx.expressions import atoms
-from vicvx.expressions.domains import Edge, edges
+from vicvx.from_cvxpy.atoms import arguments_of, name_of
+from vicvx.from_cvxpy.domains import Edge, edges
 
 ALL_VARIABLES = -1  # every bit is set
 
@@ -70,12 +71,12 @@ class Survey:
         if isinstance(node, cp.Variable):
             self.variables.append(node)
             return Reach(1 << (len(self.variables) - 1), 0, 0)
-        name = atoms.name_of(node)
+        name = name_of(node)
         if not atoms.has_rule(name):
             bits = self.bits(node.variables())
             return Reach(bits, bits, 0)
         variables = in_corners = in_domains = 0
-        for argument in atoms.arguments(node):
+        for argument in arguments_of(node):
             below = self._known[id(argument)][0]
             variables |= below.variables
             in_corners |= below.in_corners
@@ -95,5 +96,5 @@ def bottom_up(root: Any, is_done: Callable[[Any], bool]) -> Iterator[Any]:
             yield node
         elif not is_done(node):
             stack.append((node, True))
-            if atoms.has_rule(atoms.name_of(node)):
-                stack += [(argument, False) for argument in reversed(atoms.arguments(node))]
+            if atoms.has_rule(name_of(node)):
+                stack += [(argument, False) for argument in reversed(arguments_of(node))]

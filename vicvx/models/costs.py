@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import cvxpy as cp
 
-from vicvx.expressions.atoms import name_of
-from vicvx.expressions.domains import keeps_its_domain
 from vicvx.expressions.survey import Survey
+from vicvx.from_cvxpy.atoms import name_of
+from vicvx.from_cvxpy.domains import keeps_its_domain
 
 
 class Cost(NamedTuple):

@@ -17,8 +17,8 @@ from scipy.sparse.csgraph import connected_components
 from vicvx.arrays import TINY, Indices, Matrix, Vector, largest
 from vicvx.conic.form import ConicForm, Kind, PrimalDual
 from vicvx.derivatives.tangent import NEAR, Tangent
-from vicvx.expressions.constraints import EQUAL
 from vicvx.expressions.graph import by_rows
+from vicvx.from_cvxpy.constraints import EQUAL
 from vicvx.models.curvature import Quadratic, Rows
 from vicvx.models.stationary import StationaryPoint
 from vicvx.models.system import Role

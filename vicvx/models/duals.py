@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from vicvx.arrays import Indices, Vector
-from vicvx.conic.from_cvxpy import shaped_dual
+from vicvx.from_cvxpy import shaped_dual
 from vicvx.models.unknowns import Price
 from vicvx.sets.multipliers import Duals, tabulate
 

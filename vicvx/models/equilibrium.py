@@ -5,9 +5,9 @@ from typing import Any
 
 import cvxpy as cp
 
-from vicvx.conic.from_cvxpy import using_cvxpy
 from vicvx.driver.options import check_options
 from vicvx.errors import InputError
+from vicvx.from_cvxpy import using_cvxpy
 from vicvx.models.parts import Condition, Player, listed_constraints
 from vicvx.models.search import Search
 from vicvx.models.system import System

@@ -13,12 +13,12 @@ import scipy.sparse as sp
 
 from vicvx.arrays import Indices, Vector
 from vicvx.conic.form import ConicForm, Kind, Rows
-from vicvx.conic.from_cvxpy.trees import nodes
-from vicvx.expressions.atoms import name_of
-from vicvx.expressions.constraints import ELEMENTWISE, EQUAL, inside
 from vicvx.expressions.formula import Formula
 from vicvx.expressions.lowering import Lowering
 from vicvx.expressions.tape import flat_slots
+from vicvx.from_cvxpy.atoms import name_of
+from vicvx.from_cvxpy.constraints import ELEMENTWISE, EQUAL, inside
+from vicvx.from_cvxpy.trees import nodes
 from vicvx.sets.convex_set import ConvexSet
 from vicvx.sets.layout import ArrayLayout
 from vicvx.sets.model import Model

@@ -12,9 +12,9 @@ import numpy as np
 
 from vicvx.arrays import Vector, is_finite, real_array
 from vicvx.clock import Clock
-from vicvx.conic.from_cvxpy import using_cvxpy
 from vicvx.errors import EmptySetError
-from vicvx.expressions.domains import Edge, EdgeKind
+from vicvx.from_cvxpy import using_cvxpy
+from vicvx.from_cvxpy.domains import Edge, EdgeKind
 from vicvx.metric import IDENTITY
 from vicvx.models.flat_set import FlatSet
 from vicvx.models.system import System

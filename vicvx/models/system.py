@@ -21,14 +21,14 @@ import numpy as np
 
 from vicvx.arrays import Indices
 from vicvx.errors import InputError
-from vicvx.expressions.constraints import inside, sides
-from vicvx.expressions.domains import Edge, EdgeKind, is_entrywise, keeps_its_domain
 from vicvx.expressions.formula import Formula
 from vicvx.expressions.gradient import gradients
 from vicvx.expressions.lowering import Lowering, is_symmetric, symmetrized
 from vicvx.expressions.program import Program
 from vicvx.expressions.survey import ALL_VARIABLES, Survey
 from vicvx.expressions.tape import Entries, Tape, combination, flat_slots
+from vicvx.from_cvxpy.constraints import inside, sides
+from vicvx.from_cvxpy.domains import Edge, EdgeKind, is_entrywise, keeps_its_domain
 from vicvx.models.costs import split_cost
 from vicvx.models.flat_set import FlatSet, LinearRows
 from vicvx.models.parts import Condition, Part, Player

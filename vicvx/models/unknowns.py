@@ -8,9 +8,9 @@ import numpy as np
 from vicvx.arrays import Indices
 from vicvx.errors import InputError
 from vicvx.expressions.atoms import Corners
-from vicvx.expressions.constraints import CONES, ELEMENTWISE, EQUAL, inside, sides
 from vicvx.expressions.lowering import Lowering
 from vicvx.expressions.tape import Entries
+from vicvx.from_cvxpy.constraints import CONES, ELEMENTWISE, EQUAL, inside, sides
 
 
 class Unknowns:

@@ -6,8 +6,8 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.elementwise.logic import LogicExpression
 
-from vicvx.conic.from_cvxpy.trees import nodes
 from vicvx.errors import EmptySetError, InputError
+from vicvx.from_cvxpy.trees import nodes
 
 HEAD, TAIL = 80, 35  # the characters of a long expression that a message shows
 CUT = " … "

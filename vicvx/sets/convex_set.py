@@ -6,7 +6,7 @@ from typing import Any
 
 import cvxpy as cp
 
-from vicvx.conic.from_cvxpy import parameters_in, using_cvxpy
+from vicvx.from_cvxpy import parameters_in, using_cvxpy
 from vicvx.sets import checks
 from vicvx.sets.base import Set
 from vicvx.sets.layout import ArrayLayout, ListLayout

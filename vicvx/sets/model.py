@@ -13,18 +13,18 @@ import numpy as np
 
 from vicvx.arrays import Vector, real_array
 from vicvx.conic.form import ConicForm
-from vicvx.conic.from_cvxpy import audit, using_cvxpy
-from vicvx.conic.from_cvxpy.compiler import Compiled, Compiler
-from vicvx.conic.from_cvxpy.direct import (
+from vicvx.errors import InputError
+from vicvx.from_cvxpy import audit, using_cvxpy
+from vicvx.from_cvxpy.compiler import Compiled, Compiler
+from vicvx.from_cvxpy.direct import (
     Block,
     DirectReader,
     block_duals,
     constant_value,
     with_blocks,
 )
-from vicvx.conic.from_cvxpy.trees import free_variables, nodes, originals, value_as_stored
-from vicvx.conic.from_cvxpy.values import Evaluation, Formulas
-from vicvx.errors import InputError
+from vicvx.from_cvxpy.trees import free_variables, nodes, originals, value_as_stored
+from vicvx.from_cvxpy.values import Evaluation, Formulas
 from vicvx.sets.checks import attributes_of, brief, is_symmetric
 from vicvx.sets.layout import Layout
 from vicvx.sets.multipliers import BoundOwner, RowOwner

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from vicvx.arrays import Vector
-from vicvx.conic.from_cvxpy import shaped_dual
 from vicvx.errors import InputError
+from vicvx.from_cvxpy import shaped_dual
 
 Duals = dict[Hashable, Any]
 

@@ -11,12 +11,12 @@ from functools import partial
 from typing import Any
 from uuid import UUID, uuid4
 
-from vicvx.conic.from_cvxpy import parameters_in
-from vicvx.conic.from_cvxpy.state import next_id, skip_ids_before
 from vicvx.driver.options import check_options
 from vicvx.driver.solve import solve
 from vicvx.errors import InputError
 from vicvx.expressions.operator import leaves
+from vicvx.from_cvxpy import parameters_in
+from vicvx.from_cvxpy.state import next_id, skip_ids_before
 from vicvx.models.equilibrium import Equilibrium
 from vicvx.result import Result, Status, make_history
 from vicvx.sets.base import Set, require_set

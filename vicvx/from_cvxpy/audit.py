@@ -9,10 +9,10 @@ import numpy as np
 
 from vicvx.arrays import Vector, dense
 from vicvx.conic.form import Kind
-from vicvx.conic.from_cvxpy.compiler import AGREEMENT, Compiled, Compiler
-from vicvx.conic.from_cvxpy.state import unsupported
-from vicvx.conic.from_cvxpy.trees import free_variables, nodes
-from vicvx.conic.from_cvxpy.values import Evaluation, largest_finite
+from vicvx.from_cvxpy.compiler import AGREEMENT, Compiled, Compiler
+from vicvx.from_cvxpy.state import unsupported
+from vicvx.from_cvxpy.trees import free_variables, nodes
+from vicvx.from_cvxpy.values import Evaluation, largest_finite
 
 SIGNS = {cp.constraints.Inequality: 1, cp.constraints.Equality: 1, cp.Zero: 1, cp.NonNeg: -1}
 

@@ -16,9 +16,9 @@ from cvxpy.expressions.leaf import Leaf
 from cvxpy.transforms.partial_optimize import PartialProblem
 from scipy.sparse.csgraph import connected_components
 
-from vicvx.conic.from_cvxpy import perspectives
-from vicvx.conic.from_cvxpy.powers import clashing_means, with_power_cones
 from vicvx.errors import InputError
+from vicvx.from_cvxpy import perspectives
+from vicvx.from_cvxpy.powers import clashing_means, with_power_cones
 
 
 def nodes(roots: Iterable[Any]) -> Iterator[Any]:

@@ -18,9 +18,9 @@ import scipy.sparse as sp
 
 from vicvx.arrays import Indices, Matrix, Vector
 from vicvx.conic.form import ConicForm, Kind, Rows
-from vicvx.conic.from_cvxpy.state import skip_ids_before, unsupported
-from vicvx.conic.from_cvxpy.trees import Copier, as_constant, nodes, parameters_in
 from vicvx.errors import InputError
+from vicvx.from_cvxpy.state import skip_ids_before, unsupported
+from vicvx.from_cvxpy.trees import Copier, as_constant, nodes, parameters_in
 
 # CVXPY's parametrized form of a product with a Parameter can take quadratic memory.
 MOST_PARAMETER_ENTRIES = 2_000

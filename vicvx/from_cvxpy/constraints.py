@@ -4,8 +4,6 @@ from typing import Any
 
 import cvxpy as cp
 
-from vicvx.expressions.tape import Entries
-
 AT_MOST = cp.constraints.Inequality, cp.constraints.NonPos
 EQUAL = cp.constraints.Equality, cp.constraints.Zero
 ELEMENTWISE = *AT_MOST, *EQUAL, cp.constraints.NonNeg
@@ -17,8 +15,8 @@ def sides(constraint: Any) -> list[Any]:
     return [constraint.expr] if isinstance(constraint, ELEMENTWISE) else list(constraint.args)
 
 
-def inside(constraint: Any, lowered: list[Entries]) -> list[Entries]:
-    """From its `sides`, with the signs that give CVXPY's multipliers."""
+def inside(constraint: Any, lowered: list[Any]) -> list[Any]:
+    """From its `sides` on a tape, with the signs that give CVXPY's multipliers."""
     if isinstance(constraint, cp.PSD):
         return [(lowered[0] + lowered[0].T) / 2]
     return [-lowered[0]] if isinstance(constraint, AT_MOST + EQUAL) else lowered

@@ -14,9 +14,9 @@ from cvxpy.atoms.suppfunc import SuppFuncAtom
 from cvxpy.transforms.partial_optimize import PartialProblem
 
 from vicvx.arrays import Vector, dense
-from vicvx.conic.from_cvxpy.powers import with_power_cones
-from vicvx.conic.from_cvxpy.state import using_cvxpy
-from vicvx.conic.from_cvxpy.trees import Copier, as_constant, free_variables
+from vicvx.from_cvxpy.powers import with_power_cones
+from vicvx.from_cvxpy.state import using_cvxpy
+from vicvx.from_cvxpy.trees import Copier, as_constant, free_variables
 
 # A projection onto the edge of a domain may miss it by this much, relative to the point.
 EDGE = 1e-9

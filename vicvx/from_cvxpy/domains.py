@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import cvxpy as cp
 
-from vicvx.conic.from_cvxpy.trees import nodes
-from vicvx.expressions.atoms import MOVES, name_of
+from vicvx.from_cvxpy.atoms import MOVES, name_of
+from vicvx.from_cvxpy.trees import nodes
 
 # The arguments that must be positive, by atom.
 POSITIVE = {
