@@ -359,7 +359,7 @@ def test_mistakes_are_named():
         (lambda: [Player([own, rival], cost), rest], "rival is chosen twice"),
         (lambda: [Condition(own, own - cp.Parameter(name="tax"))], "tax has no value"),
         (lambda: [Player(cp.Variable(integer=True, name="units"), cost)], "units is integer"),
-        (lambda: [Condition(own, cp.hstack([own, own]))], r"Condition\(own\) has shape"),
+        (lambda: [Condition(own, cp.hstack([own, own]))], r"Condition\(own\) .* have 1 .* have 2"),
         (lambda: [Condition(own, own >= 1)], "not a constraint"),
         (lambda: [Player(own, own**2)], r"Player\(own\) must be a cvxpy.Minimize"),
         (lambda: [Player(own, cost, [own]), rest], r"constraints of Player\(own\)"),
@@ -377,7 +377,7 @@ def test_mistakes_are_named():
             Equilibrium([rest]).solve(**options)
     for mistake, words in [
         (lambda: Equilibrium(rest, rest), "one list"),
-        (lambda: Equilibrium([rest]).solve({rival: 1}), r"set their \.value"),
+        (lambda: Equilibrium([rest]).solve({own: 1}), "own, which is not in the model"),
         (lambda: vicvx.solve(own >= 1, vicvx.ConvexSet(own)), "not a constraint"),
         (lambda: vicvx.solve(cost, vicvx.ConvexSet(own)), "Player"),
     ]:

@@ -260,7 +260,7 @@ def test_more_mistakes_are_named():
     x, y = cp.Variable(2), cp.Variable()
     cost, cone = cp.Minimize(cp.sum_squares(x)), cp.SOC(y, x)
     for mistake, words in [
-        (lambda: Condition([x, y], 0), "one variable"),
+        (lambda: Condition([x, y], 0), "have 3 .* have 1"),
         (lambda: Player(x, cost, x), "must be a list"),
         (lambda: Player(x, cost, [False]), "is False"),
         (lambda: solved([Player(x, cost, [cone]), Condition(y, y, [cone])]), "list the cone"),

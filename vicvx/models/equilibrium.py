@@ -66,8 +66,9 @@ class Equilibrium:
 
         Parameters
         ----------
-        x0 : list of array_like, or Result, optional
-            A value for each variable, or an earlier result. By default, the values that are set.
+        x0 : dict, list of array_like, or Result, optional
+            A mapping from some Variables to values, which broadcast; a value for each variable; or
+            an earlier result. A variable that is left out starts at its `.value`, if that is set.
         **options
             Those of `vicvx.solve`, but for `jac` and `jac_sparsity`.
 

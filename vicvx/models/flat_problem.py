@@ -5,14 +5,14 @@ model the aggregates. The user sees only x.
 """
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from vicvx.arrays import Vector, real_matrix, require_finite
+from vicvx.arrays import Vector, real_matrix
 from vicvx.conic.form import PrimalDual
 from vicvx.driver.solve import solve
 from vicvx.errors import InputError
@@ -51,17 +51,12 @@ class FlatProblem:
 
     def start(self, x0: Any) -> Vector | Result | None:
         """The user's `x0` as a start for `solve`."""
-        if x0 is None:
-            z = start.from_values(self.system, self.F.given)
-            return None if z is None else self._lifted(z)
         if isinstance(x0, Result):
             return self._warm_start(x0)
-        if isinstance(x0, dict) or np.isscalar(x0):
-            raise InputError(
-                "x0 must list a value for each variable, in the order of the parts; "
-                "to start only some, set their .value"
-            )
-        return self.point_at(self._flat_x0(x0))
+        if x0 is None or isinstance(x0, Mapping):
+            z = start.from_values(self.system, self.F.given, x0 or {})
+            return None if z is None else self._lifted(z)
+        return self.point_at(start.listed(self.system, x0))
 
     def point_at(self, x: Vector) -> Vector:
         return self._lifted(start.completed(self.system, x, self.F.given))
@@ -71,15 +66,10 @@ class FlatProblem:
         if earlier.x is None:
             return earlier  # for `solve` to refuse
         n, size = self.system.n, self.system.size
-        z = start.completed(self.system, self._flat_x0(earlier.x), self.F.given)
+        z = start.completed(self.system, start.listed(self.system, earlier.x), self.F.given)
         if isinstance(earlier._solution, PrimalDual) and earlier._solution.z.size >= size:
             z[n:] = earlier._solution.z[n:size]
         return replace(earlier, x=self._lifted(z))
-
-    def _flat_x0(self, x0: Any) -> Vector:
-        x = self.system.layout.flatten(x0, "x0")
-        require_finite(x, "x0")
-        return x
 
     def _lifted(self, z: Vector) -> Vector:
         return self.system.formula.lift(z, self.F.given) if self._is_lifted else z

@@ -1,6 +1,7 @@
 """What an equilibrium is made of: players and conditions."""
 
 from collections.abc import Iterable, Sequence
+from itertools import accumulate, pairwise
 from typing import Any
 
 import cvxpy as cp
@@ -8,14 +9,14 @@ import numpy as np
 
 from vicvx.arrays import real_array
 from vicvx.errors import EmptySetError, InputError
-from vicvx.expressions.operator import fits
-from vicvx.sets.checks import checked_variables
+from vicvx.expressions.operator import fits, leaves
+from vicvx.sets.checks import attributes_of, brief, checked_variables
 
 
 class Part:
     """The variables that one part of a model decides, and the constraints that bind it alone."""
 
-    _expression: Any  # the objective's, or the condition's
+    _expressions: list[Any]  # the objective's, or the condition's
 
     def __init__(self, variables: Any, constraints: Any) -> None:
         _refuse_pieces(variables, type(self).__name__)
@@ -59,7 +60,7 @@ class Player(Part):
                 f"the objective of {self} must be a cvxpy.Minimize or a cvxpy.Maximize, "
                 f"not {type(objective).__name__}"
             )
-        self._expression = objective.expr
+        self._expressions = [objective.expr]
         self._sign = 1 if isinstance(objective, cp.Minimize) else -1
 
 
@@ -71,11 +72,12 @@ class Condition(Part):
 
     Parameters
     ----------
-    variable : cvxpy.Variable
-    expression : cvxpy.Expression
-        Of the variable's shape. It need not follow the DCP rules.
+    variable : cvxpy.Variable or list of them
+    expression : cvxpy.Expression or list of them
+        They pair with the variables in order, entry by entry, and need not follow the DCP rules.
+        If all the variables are free, only the total numbers of entries must agree.
     constraints : iterable of cvxpy.Constraint
-        They bind this variable alone, even if they mention others.
+        They bind these variables alone, even if they mention others.
 
     Examples
     --------
@@ -89,25 +91,64 @@ class Condition(Part):
 
     def __init__(
         self,
-        variable: cp.Variable,
-        expression: cp.Expression,
+        variable: cp.Variable | Sequence[cp.Variable],
+        expression: cp.Expression | Sequence[cp.Expression],
         constraints: Iterable[cp.Constraint] = (),
     ) -> None:
-        if isinstance(variable, list | tuple):
-            raise InputError("a Condition has one variable; write a Condition for each")
         super().__init__(variable, constraints)
+        is_list = isinstance(expression, list | tuple) and (
+            isinstance(variable, list | tuple)
+            or any(isinstance(each, cp.Expression | cp.Constraint) for each in leaves(expression))
+        )
+        self._expressions = [*map(self._checked, leaves(expression) if is_list else [expression])]
+        self._check_pairing()
+
+    def _checked(self, expression: Any) -> Any:
         if isinstance(expression, cp.Constraint):
             raise InputError(
                 f"{self} takes an expression, not a constraint; write a - b for a == b or a >= b"
             )
-        if not isinstance(expression, cp.Expression):
-            expression = cp.Constant(real_array(expression, f"the expression of {self}"))
-        if not fits(expression.shape, variable.shape):
+        if isinstance(expression, cp.Expression):
+            return expression
+        return cp.Constant(real_array(expression, f"the expression of {self}"))
+
+    def _check_pairing(self) -> None:
+        """Where the pairing matters, one variable may take several expressions, or the reverse."""
+        variables, expressions = _by_span(self._variables), _by_span(self._expressions)
+        unknowns, equations = (
+            sum(e.size for e in side.values()) for side in (variables, expressions)
+        )
+        if unknowns != equations:
             raise InputError(
-                f"the expression of {self} has shape {expression.shape}, "
-                f"but its variable has shape {variable.shape}"
+                f"{self} needs one entry of an expression for each entry of a variable, but the "
+                f"variables have {unknowns} and the expressions have {equations}; the shapes are "
+                f"{_shapes(self._variables)} and {_shapes(self._expressions)}"
             )
-        self._expression = expression
+        if not self._constraints and all(map(_is_free, self._variables)):
+            return
+        ends, other_ends = ({end for _, end in side} for side in (variables, expressions))
+        pairs = [(v, expressions[span]) for span, v in variables.items() if span in expressions]
+        is_nested = ends <= other_ends or other_ends <= ends
+        if not is_nested or not all(fits(e.shape, v.shape) for v, e in pairs):
+            raise InputError(
+                f"the variables of {self} are not all free, so each pairs with an expression of "
+                f"its own shape, but the variables have the shapes {_shapes(self._variables)} and "
+                f"the expressions {_shapes(self._expressions)}"
+            )
+
+
+def _by_span(items: Sequence[Any]) -> dict[tuple[int, int], Any]:
+    """By where each starts and ends when their entries are laid end to end."""
+    spans = pairwise(accumulate((item.size for item in items), initial=0))
+    return dict(zip(spans, items, strict=True))
+
+
+def _shapes(items: Sequence[Any]) -> str:
+    return brief([item.shape for item in items])
+
+
+def _is_free(variable: Any) -> bool:
+    return variable.bounds is None and not attributes_of(variable) - {"bounds"}
 
 
 def _refuse_pieces(variables: Any, kind: str) -> None:

@@ -3,29 +3,54 @@
 Otherwise it starts at the nearest point of X that lies inside the domains of all atoms by a margin.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from itertools import product, zip_longest
 from typing import Any
 
+import cvxpy as cp
 import numpy as np
 
-from vicvx.arrays import Vector, is_finite, real_array
+from vicvx.arrays import Vector, finite_array, is_finite, real_array
 from vicvx.clock import Clock
-from vicvx.errors import EmptySetError
+from vicvx.errors import EmptySetError, InputError
+from vicvx.expressions.operator import fits
 from vicvx.from_cvxpy import using_cvxpy
 from vicvx.from_cvxpy.domains import Edge, EdgeKind
 from vicvx.metric import IDENTITY
 from vicvx.models.flat_set import FlatSet
 from vicvx.models.system import System
 from vicvx.models.unknowns import Price
+from vicvx.sets.checks import brief
 
 MARGINS = 1.0, 1e-2, 1e-4, 1e-8  # tried in turn, since a domain may be narrow
 
 
-def from_values(system: System, given: Vector) -> Vector | None:
+def listed(system: System, x0: Any) -> Vector:
+    """The user's list of a value for each variable, as one vector."""
+    variables = system.variables
+    if not (isinstance(x0, list | tuple) or np.ndim(x0)) or len(x0) != len(variables):
+        raise InputError(
+            f"x0 must list a value for each of the {len(variables)} variables, in the order "
+            f"{brief([each.name() for each in variables])}; or map some of them to values"
+        )
+    return np.concatenate([*map(_checked, variables, x0)])
+
+
+def _checked(variable: Any, value: Any, *, broadcasts: bool = False) -> Vector:
+    name = f"x0 for {variable.name()}"
+    array = finite_array(value, name)
+    if broadcasts:
+        with suppress(ValueError):
+            array = np.broadcast_to(array, variable.shape)
+    if not fits(array.shape, variable.shape):
+        raise InputError(f"{name} has shape {array.shape}, but the variable has {variable.shape}")
+    return array.ravel()
+
+
+def from_values(system: System, given: Vector, chosen: Mapping[Any, Any]) -> Vector | None:
     """All the unknowns. None if no point was found at which F is defined."""
-    for x in _candidates(system):
+    for x in _candidates(system, _values(system, chosen)):
         z = completed(system, x[: system.n], given)
         if is_finite(system.formula.program.value(z, given)):
             return z
@@ -53,16 +78,25 @@ def _dual_values(price: Price) -> list[Any]:
         return [holder.value for holder in price.constraint.dual_variables]
 
 
-def _values(system: System) -> Vector:
-    """NaN where a variable has none."""
+def _values(system: System, chosen: Mapping[Any, Any]) -> Vector:
+    """Those that are `chosen`, or else set. NaN where a variable has none."""
     with using_cvxpy():
-        values = [np.full(v.size, np.nan) if v.value is None else v.value for v in system.variables]
-    return np.concatenate([real_array(value, "a variable's value") for value in values], axis=None)
+        values = {
+            id(v): np.full(v.size, np.nan) if v.value is None else real_array(v.value, v.name())
+            for v in system.variables
+        }
+    for key, value in chosen.items():
+        if not isinstance(key, cp.Variable):
+            raise InputError(f"x0's keys must be whole cvxpy.Variables, not {brief(repr(key))}")
+        if id(key) not in values:
+            raise InputError(f"x0 has the variable {key.name()}, which is not in the model")
+        values[id(key)] = _checked(key, value, broadcasts=True)
+    return np.concatenate([*values.values()], axis=None)
 
 
-def _candidates(system: System) -> Iterator[Vector]:
+def _candidates(system: System, values: Vector) -> Iterator[Vector]:
     """What is not set starts at zero; or at one, since most domains have zero on their edge."""
-    values, edges = _values(system), system.edges
+    edges = system.edges
     if not edges:
         yield np.nan_to_num(values)
     guess = np.ones(system.size)

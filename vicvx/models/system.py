@@ -106,7 +106,7 @@ class System:
 
     def _add_cost(self, role: Role, player: Player) -> None:
         """With the domains of the cost, and of the player's own constraints that have a price."""
-        cost = split_cost(player._expression, player._sign, role.bits, self._survey)
+        cost = split_cost(player._expressions[0], player._sign, role.bits, self._survey)
         self._convex_terms += cost.convex
         for term in cost.on_tape:
             lowered = self._lowering.lower(term, role.chosen, role.bits).reshape(())
@@ -157,13 +157,21 @@ class System:
         forces, weights = np.split(self._gradients(), [self.n])
         for role in self.roles:
             if isinstance(role.part, Condition):
-                variable = role.part._variables[0]
-                stated = self._lowering.lower(role.part._expression).reshape(variable.shape)
                 charges = Entries(tape, forces[role.columns])
-                forces[role.columns] = (symmetrized(stated, variable).reshape(-1) + charges).slots
+                forces[role.columns] = (self._stated(role.part) + charges).slots
         outputs = np.concatenate([forces, *extra.forces])
         unknowns = np.concatenate([self._inputs, *extra.slots])
         return Formula(tape, outputs, unknowns, self._lowering.givens), weights
+
+    def _stated(self, condition: Condition) -> Entries:
+        """Its expressions as one vector, entry by entry with its variables."""
+        lowering, pieces, start = self._lowering, [], 0
+        slots = flat_slots([lowering.lower(each) for each in condition._expressions])
+        for variable in condition._variables:
+            own = slots[start : start + variable.size].reshape(variable.shape)
+            pieces.append(symmetrized(Entries(lowering.tape, own), variable))
+            start += variable.size
+        return Entries(lowering.tape, flat_slots(pieces))
 
     def _gradients(self) -> Indices:
         """The slots of the Lagrangians' slopes: in their own variables, then in their corners."""
@@ -192,7 +200,7 @@ class System:
     @cached_property
     def edges(self) -> list[Edge]:
         """Those of all the domains that F needs."""
-        stated = [role.part._expression for role in self.roles]
+        stated = [each for role in self.roles for each in role.part._expressions]
         stated += _all_sides(price.constraint for price in self.prices)
         return list(self._survey.edges(stated, ALL_VARIABLES))
 
@@ -238,7 +246,7 @@ def _checked_survey(
     survey = Survey(variables)
     _refuse_strangers(survey, "a shared constraint", _all_sides(shared))
     for part in parts:
-        _refuse_strangers(survey, part, [part._expression, *_all_sides(part._constraints)])
+        _refuse_strangers(survey, part, [*part._expressions, *_all_sides(part._constraints)])
     return survey
 
 
