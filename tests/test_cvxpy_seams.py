@@ -362,3 +362,67 @@ def test_a_cone_on_a_cube_is_left_to_cvxpy():
     x = cp.Variable((2, 2, 2))
     with pytest.raises(vicvx.InputError, match="CVXPY"):
         vicvx.ConvexSet(x, [cp.SOC(np.ones(2), x)]).project(np.ones((2, 2, 2)))
+
+
+STEPS = {
+    "entrywise": lambda state, p: 0.999 * state + 0.001,
+    "mixing": lambda state, p: np.array([[0.9, 0.099], [0.099, 0.9]]) @ state + 0.001,
+    "convex": lambda state, p: cp.maximum(0.999 * state + 0.001, 0),
+    "with a Parameter": lambda state, p: 0.999 * state + 0.001 * p,
+}
+
+
+@pytest.mark.parametrize("name", STEPS)
+def test_a_constraint_that_is_too_deep_for_the_compiler(name):
+    x = state = cp.Variable(2)
+    p = cp.Parameter(value=1.0)
+    for _ in range(200):
+        state = STEPS[name](state, p)
+    limit = state <= 2
+    result = assert_solves(lambda z: z - 5, vicvx.ConvexSet(x, [limit]), 1 + 0.999**-200)
+    assert_allclose(result.dual(limit), (5 - result.x) * 0.999**-200)
+    g = vicvx.ConvexSet(x)._region_with(cp.sum(state)).g
+    assert_allclose(g(np.full(2, 3.0)), 2 + 4 * 0.999**200)
+    with pytest.raises(vicvx.InputError, match="not convex"):
+        vicvx.ConvexSet(x, [cp.norm(state) >= 1])
+
+
+@pytest.mark.parametrize("write", [lambda x, b: x <= b, lambda x, b: cp.sum(x) <= b])
+def test_a_deep_expression_of_a_parameter(write):
+    x, p = cp.Variable(1), cp.Parameter(value=1.0)
+    bound = p
+    for _ in range(200):
+        bound = 0.999 * bound + 0.001
+    X = vicvx.ConvexSet(x, [write(x, bound), cp.norm(x) <= 9 * p])
+    for p.value in (2.0, 3.0):
+        assert_allclose(X.project([9]), 1 + (p.value - 1) * 0.999**200)
+
+
+def test_bounds_that_are_assigned_later():
+    x, t, cap = cp.Variable(2), cp.Variable(bounds=[0, 5]), cp.Parameter(value=0.25)
+    X = vicvx.ConvexSet(x, [x[1] <= t]) & vicvx.Box(-9, 9)
+    assert_allclose(X.project([7, 7]), [7, 5])
+    t.bounds = [None, 4]
+    assert_allclose(X.project([7, 7]), [7, 4])
+    x.bounds = [0, np.array([1.0, 2])]
+    assert_allclose(X.project([7, 7]), [1, 2])
+    x.bounds[1][0] = 3
+    assert_allclose(X.project([7, 7]), [3, 2])
+    x.bounds = [0, cap]
+    assert_allclose(vicvx.solve(lambda z: z - 7, X).derivative(cap), [1, 1])
+    x.bounds = t.bounds = None
+    assert_allclose(X.project([7, 7]), [7, 7])
+    for x.bounds in ([2, 1], 5, [0, np.ones(3)]):
+        with pytest.raises(vicvx.InputError, match=f"bounds of {x.name()}"):
+            X.project([7, 7])
+
+
+def test_a_model_that_is_too_deep_for_the_compiler():
+    u, state, limits = cp.Variable(200), 0.0, []
+    for t in range(200):
+        state = 0.99 * state + u[t]
+        limits.append(cp.square(state) <= 1e4)
+    cost = cp.sum_squares(u - 1) / 2 + cp.abs(state)
+    result = vicvx.Equilibrium([vicvx.Player(u, cp.Minimize(cost), limits[::-20])]).solve()
+    assert result.success
+    assert_allclose(u.value, 1 - 0.99 ** np.arange(200)[::-1], atol=1e-7)

@@ -22,12 +22,13 @@ from vicvx.derivatives.tangent import NEAR
 from vicvx.errors import EmptySetError, InputError
 from vicvx.expressions.formula import Formula
 from vicvx.expressions.gradient import gradients
-from vicvx.expressions.lowering import current_value
 from vicvx.expressions.operator import lowering_on, placed_variables, written_sets
 from vicvx.expressions.tape import flat_slots, joined
 from vicvx.from_cvxpy.atoms import name_of
 from vicvx.from_cvxpy.constraints import CONES, ELEMENTWISE, inside, sides
-from vicvx.from_cvxpy.trees import nodes
+from vicvx.from_cvxpy.leaves import bounds_of
+from vicvx.from_cvxpy.trees import nodes, operands
+from vicvx.from_cvxpy.values import current_value
 from vicvx.sets.regions import Region
 
 SAME_BOUND = 1e-12  # the presolve may have rounded a limit on its way into the form
@@ -82,7 +83,7 @@ def _limits(origin: Origin, moves: Moves) -> list[_Limit]:
     return [
         _Limit(cp.broadcast_to(bound, variable.shape) if variable.shape else bound, side > 0, start)
         for variable, start in placed_variables(origin.X)
-        for side, bound in enumerate(variable.attributes["bounds"] or ())
+        for side, bound in enumerate(bounds_of(variable))
         if moves.is_in([bound])
     ]
 
@@ -124,7 +125,7 @@ def _formula(
 
 def _moving_terms(expression: Any, moves: Moves) -> Any:
     """Terms of a sum without the Parameter have no slope in it, whatever atoms they hold."""
-    terms = expression.args if name_of(expression) == "AddExpression" else [expression]
+    terms = operands(expression) if name_of(expression) == "AddExpression" else [expression]
     moving = [term for term in terms if moves.is_in([term])]
     return sum(moving, cp.Constant(np.zeros(expression.shape)))
 

@@ -9,9 +9,9 @@ import numpy as np
 
 from vicvx.arrays import Indices, Vector, largest
 from vicvx.errors import InputError
-from vicvx.expressions.lowering import current_value
 from vicvx.expressions.operator import FormulaF
 from vicvx.from_cvxpy import parameters_in
+from vicvx.from_cvxpy.values import current_value
 from vicvx.sets.base import Set
 from vicvx.sets.layout import Layout
 from vicvx.sets.projectors.base import Solution

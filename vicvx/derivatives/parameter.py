@@ -1,7 +1,7 @@
 """The Parameter of a derivative, and the directions in which it moves."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import Any
 
 import cvxpy as cp
@@ -11,8 +11,9 @@ import scipy.sparse as sp
 from vicvx.arrays import Matrix, Vector, largest
 from vicvx.derivatives import differences
 from vicvx.errors import EmptySetError, InputError
-from vicvx.expressions.lowering import current_value, is_symmetric
 from vicvx.from_cvxpy import parameters_in
+from vicvx.from_cvxpy.leaves import holding, is_symmetric, stored_entries
+from vicvx.from_cvxpy.values import current_value
 
 
 class Moves:
@@ -55,16 +56,8 @@ class Moves:
             return not np.any(moved < 0)
         return not (parameter.is_nonpos() and np.any(moved > 0))
 
-    @contextmanager
-    def by(self, change: Vector) -> Iterator[None]:
-        """CVXPY's checks of a new value are passed over: they take longer than most F."""
-        parameter, kept, moved = self.parameter, self.parameter._value, self.value + change
-        is_sparse = parameter.sparse_idx is not None
-        parameter._value = moved if is_sparse else moved.reshape(parameter.shape)
-        try:
-            yield
-        finally:
-            parameter._value = kept
+    def by(self, change: Vector) -> AbstractContextManager[None]:
+        return holding(self.parameter, self.value + change)
 
     def slopes(self, function: Callable[[], Vector]) -> tuple[Matrix, bool]:
         """Of a function that reads the Parameter, in each direction; and if it is smooth."""
@@ -91,11 +84,11 @@ class Moves:
 
     def shaped(self, columns: Vector) -> Vector:
         """From one column for each stored entry, to the Parameter's axes."""
-        parameter = self.parameter
-        if parameter.sparse_idx is None:
+        parameter, stored = self.parameter, stored_entries(self.parameter)
+        if stored is None:
             return columns.reshape(len(columns), *parameter.shape)
         full = np.zeros((len(columns), *parameter.shape))
-        full[:, *parameter.sparse_idx] = columns
+        full[:, *stored] = columns
         return full
 
 

@@ -23,7 +23,7 @@ from vicvx.derivatives.tangent import NEAR
 from vicvx.derivatives.targets import target_of
 from vicvx.errors import InputError
 from vicvx.expressions.operator import FormulaF, placed_variables
-from vicvx.from_cvxpy.trees import free_variables
+from vicvx.from_cvxpy.trees import free_variables, operands
 
 UNIQUE = 1e-6  # the share of a random change of the target that K's null space may account for
 LONGEST_PROBE = 10 * NEAR  # of the Parameter, even if the solution has not visibly moved by then
@@ -73,7 +73,7 @@ class Piece:
     def _is_read_directly(self, constraint: Any) -> bool:
         """The presolve rescales the multipliers of some curved constraints by their own data."""
         own = {id(variable) for variable, _ in placed_variables(self._origin.X)}
-        is_flat = all(side.is_affine() for side in constraint.args)
+        is_flat = all(side.is_affine() for side in operands(constraint))
         is_plain = is_flat and own.issuperset(map(id, free_variables(constraint)))
         return is_plain or self._kkt.form.is_polyhedral
 

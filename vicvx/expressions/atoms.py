@@ -1,11 +1,11 @@
 """How each of CVXPY's atoms is written on a tape. A rule may give its entries in any shape.
 
-The values are those of `Expression.value`, and NaN outside the domain. So a whole, positive power
-is a polynomial everywhere, although CVXPY's solvers restrict x³ to x ≥ 0.
+The values are those of `Expression.value`, with no exponent rounded, and NaN outside the domain. So
+a whole, positive power is a polynomial everywhere, although CVXPY's solvers restrict x³ to x ≥ 0.
 """
 
 from collections.abc import Callable
-from functools import reduce
+from functools import partial, reduce
 from operator import add, mul
 from typing import Any
 
@@ -14,8 +14,8 @@ import numpy as np
 from vicvx.arrays import dense
 from vicvx.expressions import functions as fn
 from vicvx.expressions.algebra import accumulated, convolution, eliminated, matmul, reduced
-from vicvx.expressions.tape import Entries, combination
-from vicvx.from_cvxpy.atoms import MOVES
+from vicvx.expressions.tape import Entries, Function, combination
+from vicvx.from_cvxpy.atoms import MOVES, axis_of, exponent_of, numeric, weights_of
 
 Rule = Callable[..., Entries]
 
@@ -40,9 +40,9 @@ def has_rule(name: str) -> bool:
 
 def _lines(atom: Any, x: Entries) -> Entries:
     """x with the axes that `atom` reduces merged into the last, in CVXPY's order of entries."""
-    if atom.axis is None or not x.shape:
+    if axis_of(atom) is None or not x.shape:
         return Entries(x.tape, x.slots.ravel("F"))
-    axes = np.atleast_1d(atom.axis)[::-1]
+    axes = np.atleast_1d(axis_of(atom))[::-1]
     moved = np.moveaxis(x.slots, axes, range(-axes.size, 0))
     return Entries(x.tape, moved.reshape(*moved.shape[: -axes.size], -1))
 
@@ -52,7 +52,7 @@ def _moved(atom: Any, *parts: Entries) -> Entries:
 
     Those are counted from 1 here, so a 0 is an entry that the atom has added, as `diag` does.
     """
-    numbers = np.asarray(atom.numeric([part.slots + 1 for part in parts]), np.intp)
+    numbers = np.asarray(numeric(atom, [part.slots + 1 for part in parts]), np.intp)
     tape = parts[0].tape
     if numbers.all():
         return Entries(tape, numbers - 1)
@@ -60,20 +60,26 @@ def _moved(atom: Any, *parts: Entries) -> Entries:
 
 
 def _running(pair: Callable[[Entries, Entries], Entries], atom: Any, x: Entries) -> Entries:
-    if atom.axis is None or not x.shape:
+    axis = axis_of(atom)
+    if axis is None or not x.shape:
         return accumulated(pair, x.reshape(-1))
-    along = accumulated(pair, Entries(x.tape, x.slots.swapaxes(atom.axis, -1)))
-    return Entries(x.tape, along.slots.swapaxes(atom.axis, -1))
+    along = accumulated(pair, Entries(x.tape, x.slots.swapaxes(axis, -1)))
+    return Entries(x.tape, along.slots.swapaxes(axis, -1))
 
 
-def _power(x: Entries, exponent: Entries | float) -> Entries:
+def _power(x: Entries, exponent: Entries | float, power: Function = fn.POWER) -> Entries:
     if exponent == 0:
         return x.tape.entries(np.ones(x.shape))
     if exponent == 1:
         return x
     if exponent == 2:
         return x * x
-    return fn.SQRT(x) if exponent == 0.5 else fn.POWER(x, exponent)
+    return fn.SQRT(x) if exponent == 0.5 else power(x, exponent)
+
+
+def _raised(power: Function, atom: Any, x: Entries, exponent: Entries | None = None) -> Entries:
+    """The exponent is on the tape if it is a Parameter."""
+    return _power(x, exponent_of(atom) if exponent is None else exponent, power)
 
 
 def _huber(_: Any, x: Entries, threshold: Entries) -> Entries:
@@ -91,7 +97,7 @@ def _sum_of_squares(atom: Any, x: Entries) -> Entries:
 
 
 def _geo_mean(atom: Any, x: Entries) -> Entries:
-    return fn.EXP(fn.LOG(_lines(atom, x)[..., atom._keep]).sum(np.array(atom.w, float)))
+    return fn.EXP(fn.LOG(_lines(atom, x)).sum(weights_of(atom)))
 
 
 def _matrix_frac(_: Any, X: Entries, P: Entries) -> Entries:
@@ -124,7 +130,7 @@ def _full(operand: Any) -> Any:
 
 
 def _p_norm(atom: Any, corners: Corners, x: Entries) -> Entries:
-    p, lines = float(atom.p), _lines(atom, x)
+    p, lines = exponent_of(atom), _lines(atom, x)
     if p == 2:
         return corners.length(lines)
     return _power(_power(fn.ABS(lines) if p > 1 else lines, p).sum(), 1 / p)
@@ -157,7 +163,7 @@ ELEMENTWISE: dict[str, Callable[[Entries], Entries]] = {
 SMOOTH: dict[str, Rule] = {
     **dict.fromkeys(MOVES, _moved),
     **{name: _elementwise(function) for name, function in ELEMENTWISE.items()},
-    "Power": lambda atom, x, p=None: _power(x, float(atom.p.value) if p is None else p),
+    "Power": partial(_raised, fn.POWER),
     "huber": _huber,
     "rel_entr": _relative_entropy,
     "kl_div": lambda atom, x, y: _relative_entropy(atom, x, y) - x + y,
@@ -168,12 +174,18 @@ SMOOTH: dict[str, Rule] = {
     "cumprod": lambda atom, x: _running(mul, atom, x),
     "log_sum_exp": lambda atom, x: reduced(fn.LOGADDEXP, _lines(atom, x)),
     "GeoMean": _geo_mean,
-    "square of a norm": lambda atom, x: _sum_of_squares(atom.args[0], x),
+    "square of a norm": _sum_of_squares,
     "conv": lambda _, a, b: convolution(a.reshape(-1), b.reshape(-1)),
     "convolve": lambda _, a, b: convolution(a.reshape(-1), b.reshape(-1)),
     "log_det": lambda _, P: fn.LOG(eliminated(P, P[:, :0])[0]).sum(),
     "MatrixFrac": _matrix_frac,
     "tr_inv": lambda atom, P: _matrix_frac(atom, P.tape.entries(np.eye(P.shape[0])), P),
+}
+
+# Rules for atoms of Parameters alone, which have a value beyond the domain that variables get.
+OF_PARAMETERS: dict[str, Rule] = {
+    "Power": partial(_raised, fn.SIGNED_POWER),
+    "quad_over_lin": lambda atom, x, y: _sum_of_squares(atom, x) / y.reshape(()),
 }
 
 # Rules of (atom, *arguments) that take constants as they are, so a sparse matrix stays sparse.

@@ -31,6 +31,9 @@ POWER: Function = Function(
     lambda x, p: np.where((x < 0) & (p < 0), np.nan, x**p),
     [lambda _, x, p: p * POWER(x, p - 1), lambda value, x, p: XLOGY(value, x)],
 )
+SIGNED_POWER: Function = Function(
+    np.power, [lambda _, x, p: p * SIGNED_POWER(x, p - 1), lambda value, x, p: XLOGY(value, x)]
+)
 
 ABS: Function = Function(np.abs, [lambda _, x: 2 * AT_LEAST(x, 0.0) - 1])
 MAXIMUM: Function = Function(

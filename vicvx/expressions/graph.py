@@ -6,25 +6,32 @@ one depth and kind are merged, so a thousand scalar players cost about as much a
 a thousand entries. Long stages are passed on as they are, since copies are most of their cost.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import scipy.sparse as sp
 
 from vicvx.arrays import Indices, Mask, Matrix, Vector
 
-if TYPE_CHECKING:
-    from vicvx.expressions.tape import Function
-
 SLOT: Any = np.int32  # as in SciPy's sparse matrices
 LONG_STAGE = 20_000  # edges; a copy of so many costs more than the calls that a stage takes
+
+
+class Elementwise(Protocol):
+    """A function of its arguments' values, and a rule for its slope in each of them."""
+
+    @property
+    def value(self) -> Callable[..., Vector]: ...
+
+    @property
+    def slopes(self) -> Sequence[Callable[..., Any]]: ...
 
 
 class Stage(NamedTuple):
     """Slots that read only slots of a lower depth. The i-th takes the next `arity[i]` edges."""
 
-    function: "Function | None"  # None for weighted sums
+    function: Elementwise | None  # None for weighted sums
     depth: int
     slots: Indices
     arity: Indices

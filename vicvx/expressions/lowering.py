@@ -3,19 +3,21 @@
 from collections.abc import Sequence
 from typing import Any
 
-import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from vicvx.arrays import Indices, Vector, real_array, real_matrix
+from vicvx.arrays import Indices, Vector, real_matrix
 from vicvx.errors import InputError
 from vicvx.expressions import atoms
 from vicvx.expressions.atoms import Corners
-from vicvx.expressions.survey import Survey, bottom_up
+from vicvx.expressions.survey import Survey, rule_arguments
 from vicvx.expressions.tape import Entries, Tape, flat_slots
 from vicvx.from_cvxpy import parameters_in
-from vicvx.from_cvxpy.atoms import arguments_of, name_of
-from vicvx.from_cvxpy.trees import value_as_stored
+from vicvx.from_cvxpy.atoms import arguments_of, name_of, numeric
+from vicvx.from_cvxpy.leaves import is_symmetric as is_symmetric
+from vicvx.from_cvxpy.leaves import stored_entries
+from vicvx.from_cvxpy.trees import bottom_up, operands
+from vicvx.from_cvxpy.values import current_value
 
 PLAIN = Corners()
 
@@ -31,7 +33,7 @@ class Givens:
 
     def add(self, source: Any, tape: Tape) -> Entries:
         """Of a sparse Parameter, only the stored entries are inputs."""
-        stored = source.sparse_idx if isinstance(source, cp.Parameter) else None
+        stored = stored_entries(source)
         count = source.size if stored is None else stored[0].size
         inputs = tape.inputs(count)
         self.sources.append(source)
@@ -85,7 +87,7 @@ class Lowering:
             return id(node), corners if has_such_corner else PLAIN
 
         self.survey.reach(expression)
-        for node in bottom_up(expression, lambda node: key(node) in self._lowered):
+        for node in bottom_up(expression, lambda node: key(node) in self._lowered, rule_arguments):
             name = name_of(node)
             if atoms.has_rule(name):
                 arguments = [self._lowered[key(each)] for each in arguments_of(node)]
@@ -98,14 +100,16 @@ class Lowering:
     def _by_rule(self, node: Any, name: str, arguments: list[Any], corners: Corners) -> Any:
         if not any(isinstance(argument, Entries) for argument in arguments):
             if name == "square of a norm":  # its argument is that of the norm
-                arguments = [node.args[0].numeric(arguments)]
-            return _constant(node.numeric(arguments[: len(node.args)]), node)
-        if name in atoms.WITH_CONSTANTS:
+                arguments = [numeric(operands(node)[0], arguments)]
+            return _constant(numeric(node, arguments[: len(operands(node))]), node)
+        is_given = name in atoms.OF_PARAMETERS and not self.survey.reach(node).variables
+        if name in atoms.WITH_CONSTANTS and not is_given:
             return atoms.WITH_CONSTANTS[name](node, *arguments).reshape(node.shape)
         arguments = [self._on_tape(argument) for argument in arguments]
         if name in atoms.WITH_CORNERS:
             return atoms.WITH_CORNERS[name](node, corners, *arguments).reshape(node.shape)
-        return atoms.SMOOTH[name](node, *arguments).reshape(node.shape)
+        rules = atoms.OF_PARAMETERS if is_given else atoms.SMOOTH
+        return rules[name](node, *arguments).reshape(node.shape)
 
     def _without_rule(self, node: Any) -> Any:
         variables = self.survey.reach(node).variables
@@ -126,24 +130,6 @@ class Lowering:
 def symmetrized(entries: Entries, variable: Any) -> Entries:
     """The two halves of a symmetric variable are separate unknowns, which must count equally."""
     return (entries + entries.T) / 2 if is_symmetric(variable) else entries
-
-
-def is_symmetric(variable: Any) -> bool:
-    attributes = getattr(variable, "attributes", {})
-    return any(attributes.get(name) for name in ("symmetric", "PSD", "NSD"))
-
-
-def current_value(source: Any) -> Vector:
-    """A flat copy of the value of an expression with no variables; of a sparse one, the entries."""
-    for parameter in parameters_in([source]):
-        if value_as_stored(parameter) is None:
-            raise InputError(f"the Parameter {parameter.name()} has no value")
-    is_sparse = getattr(source, "sparse_idx", None) is not None
-    name = f"the Parameter {source.name()}" if isinstance(source, cp.Parameter) else str(source)
-    value = real_array(source.value_sparse.data if is_sparse else source.value, name).ravel()
-    if np.isnan(value).any():
-        raise InputError(f"{name} holds NaN")
-    return value
 
 
 def _constant(value: Any, node: Any) -> Any:

@@ -4,7 +4,7 @@ CVXPY's own `variables()` walks the whole tree by recursion, each time. Here a n
 players share is visited once, and a tree may be of any depth.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import cvxpy as cp
@@ -12,6 +12,7 @@ import cvxpy as cp
 from vicvx.expressions import atoms
 from vicvx.from_cvxpy.atoms import arguments_of, name_of
 from vicvx.from_cvxpy.domains import Edge, edges
+from vicvx.from_cvxpy.trees import Depths, bottom_up
 
 ALL_VARIABLES = -1  # every bit is set
 
@@ -30,11 +31,13 @@ class Survey:
     def __init__(self, variables: Sequence[Any] = ()) -> None:
         self.variables: list[Any] = []
         self._known: dict[int, tuple[Reach, Any]] = {}  # with the node, which keeps its id unique
+        self._depths = Depths()
         for variable in variables:
             self.reach(variable)
 
     def reach(self, expression: Any) -> Reach:
-        for node in bottom_up(expression, lambda node: id(node) in self._known):
+        for node in bottom_up(expression, self._depths.has, rule_arguments):
+            self._depths.add(node, rule_arguments(node))
             self._known[id(node)] = self._reach_of(node), node
         return self._known[id(expression)][0]
 
@@ -63,7 +66,7 @@ class Survey:
 
         for expression in expressions:
             self.reach(expression)
-            for node in bottom_up(expression, is_done):
+            for node in bottom_up(expression, is_done, rule_arguments):
                 seen.add(id(node))
                 yield from (e for e in edges(node) if self.reach(e.inside).variables & bits)
 
@@ -87,14 +90,6 @@ class Survey:
         return Reach(variables, in_corners, in_domains)
 
 
-def bottom_up(root: Any, is_done: Callable[[Any], bool]) -> Iterator[Any]:
-    """The nodes that are not done, each after its arguments. The caller must make each one done."""
-    stack = [(root, False)]
-    while stack:
-        node, is_ready = stack.pop()
-        if is_ready:
-            yield node
-        elif not is_done(node):
-            stack.append((node, True))
-            if atoms.has_rule(name_of(node)):
-                stack += [(argument, False) for argument in reversed(arguments_of(node))]
+def rule_arguments(node: Any) -> list[Any]:
+    """What the rule for a node reads. A node that has no rule is a leaf of the tape."""
+    return arguments_of(node) if atoms.has_rule(name_of(node)) else []

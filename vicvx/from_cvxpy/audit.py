@@ -11,23 +11,23 @@ from vicvx.arrays import Vector, dense
 from vicvx.conic.form import Kind
 from vicvx.from_cvxpy.compiler import AGREEMENT, Compiled, Compiler
 from vicvx.from_cvxpy.state import unsupported
-from vicvx.from_cvxpy.trees import free_variables, nodes
+from vicvx.from_cvxpy.trees import brief, nodes
 from vicvx.from_cvxpy.values import Evaluation, largest_finite
 
 SIGNS = {cp.constraints.Inequality: 1, cp.constraints.Equality: 1, cp.Zero: 1, cp.NonNeg: -1}
 
 
-def check_linear_rows(compiled: Compiled, x: Vector, at_x: Evaluation, known: set[int]) -> None:
-    """At the point x, each linear constraint on the `known` variables must equal its rows."""
+def check_linear_rows(compiled: Compiled, x: Vector, at_x: Evaluation) -> None:
+    """At the point x, each linear constraint must equal its rows."""
     form = compiled.form
-    # Rows with auxiliary entries, which a `cumsum` has, come out as NaN and are passed over.
+    # Rows and expressions with auxiliary entries come out as NaN, and are passed over.
     z = np.concatenate([x, np.full(form.width - form.n, np.nan)])
     # The multipliers' way back carries any values of the rows to their constraints.
     for constraint, excess in compiled.duals(form.A @ z - form.b):
-        if type(constraint) in SIGNS and _is_linear_in(constraint.expr, known):
+        if type(constraint) in SIGNS and constraint.expr.is_affine():
             found = SIGNS[type(constraint)] * np.ravel(excess)
             if _differs(found, constraint.expr, at_x):
-                raise unsupported(f"its compiled form disagrees with {constraint}")
+                raise unsupported(f"its compiled form disagrees with {brief(constraint)}")
 
 
 def _differs(found: Vector, expression: Any, at_x: Evaluation) -> bool:
@@ -38,10 +38,6 @@ def _differs(found: Vector, expression: Any, at_x: Evaluation) -> bool:
         return False
     terms = (dense(at_x.value(node)) for node in nodes([expression]) if node.args)
     return bool(np.any(miss > AGREEMENT * max(map(largest_finite, terms), default=0)))
-
-
-def _is_linear_in(expression: Any, known: set[int]) -> bool:
-    return expression.is_affine() and all(id(each) in known for each in free_variables(expression))
 
 
 @cache

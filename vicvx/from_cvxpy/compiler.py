@@ -19,8 +19,9 @@ import scipy.sparse as sp
 from vicvx.arrays import Indices, Matrix, Vector
 from vicvx.conic.form import ConicForm, Kind, Rows
 from vicvx.errors import InputError
+from vicvx.from_cvxpy.copies import Copier, as_constant
 from vicvx.from_cvxpy.state import skip_ids_before, unsupported
-from vicvx.from_cvxpy.trees import Copier, as_constant, nodes, parameters_in
+from vicvx.from_cvxpy.trees import nodes, parameters_in
 
 # CVXPY's parametrized form of a product with a Parameter can take quadratic memory.
 MOST_PARAMETER_ENTRIES = 2_000
@@ -59,9 +60,11 @@ class Compiler:
     def _first_problem(self) -> Any:
         skip_ids_before(1 + max((parameter.id for parameter in self._parameters), default=0))
         if 0 < sum(parameter.size for parameter in self._parameters) <= MOST_PARAMETER_ENTRIES:
-            problem = self._copied(Copier(self._original, lambda parameter: parameter, self._roots))
+            copier = Copier(self._original, lambda parameter: parameter, self._roots)
+            problem = self._copied(copier)
             known_ids = {parameter.id for parameter in problem.parameters()}
-            if len(known_ids) == len(self._parameters) and _is_dpp(problem, self._roots):
+            holds_all = len(known_ids) == len(self._parameters) and not copier.has_read_values
+            if holds_all and _is_dpp(problem, self._roots):
                 self._problem = problem
                 return problem
         return self._copied(Copier(self._original, as_constant, self._roots))
@@ -179,16 +182,6 @@ class _SideMap:
         entries = self._entries()
         is_current = np.array_equal(entries[self._elsewhere], self._compiled_for)
         return self.matrix @ entries if is_current else None
-
-
-def shaped_dual(constraint: Any, value: Any) -> Any:
-    """What `constraint.dual_value` would be after a solve that found the raw multiplier `value`."""
-    twin = object.__new__(type(constraint))
-    twin.__dict__.update(constraint.__dict__)
-    saved: list[Any] = []
-    twin.dual_variables = [SimpleNamespace(save_value=saved.append)] * len(twin.dual_variables)
-    twin.save_dual_value(np.array(value))
-    return saved[0][()] if len(saved) == 1 else saved
 
 
 def _only_columns(A: Matrix, rows: Indices) -> Indices:

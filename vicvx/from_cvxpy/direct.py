@@ -20,8 +20,10 @@ from cvxpy.atoms.affine.vstack import Vstack
 from cvxpy.atoms.pnorm import Pnorm
 from cvxpy.constraints import Equality, Inequality
 
-from vicvx.arrays import Vector, real_array
+from vicvx.arrays import Vector
 from vicvx.conic.form import ConicForm, Kind, Rows
+from vicvx.from_cvxpy.trees import DEEP, parameters_in
+from vicvx.from_cvxpy.values import constant_value
 
 # Atoms that only move entries about.
 MOVERS = (index, special_index, cp.reshape, cp.transpose, Promote, Hstack, Vstack)
@@ -107,7 +109,7 @@ class DirectReader:
             return None
 
     def refreshed(self, block: Block) -> Block:
-        return self._block(block.constraint) if block.constraint.parameters() else block
+        return self._block(block.constraint) if parameters_in([block.constraint]) else block
 
     def _block(self, constraint: Any) -> Block:
         if type(constraint) is cp.SOC:
@@ -124,25 +126,25 @@ class DirectReader:
             return _linear(constraint, [inner, inner.times(-1.0)], self._picks(right))
         return _linear(constraint, [self._picks(left)], self._picks(right))
 
-    def _picks(self, node: Any) -> Picks:
+    def _picks(self, node: Any, depth: int = 0) -> Picks:
         if id(node) in self._variables:
             return self._variables[id(node)]
-        if not node.size:
+        if not node.size or depth > DEEP:
             raise _NeedsCompiler
         if node.is_constant():
             return Picks(np.zeros(node.shape), np.zeros(node.shape), constant_value(node))
         if type(node) in MOVERS:
-            parts = zip(*map(self._picks, node.args), strict=True)
+            parts = zip(*(self._picks(each, depth + 1) for each in node.args), strict=True)
             return Picks(*(np.reshape(node.numeric([*part]), node.shape) for part in parts))
-        return self._arithmetic(node)
+        return self._arithmetic(node, depth)
 
-    def _arithmetic(self, node: Any) -> Picks:
+    def _arithmetic(self, node: Any, depth: int) -> Picks:
         if type(node) not in (AddExpression, NegExpression, cp.multiply, DivExpression):
             raise _NeedsCompiler
         varying = [arg for arg in node.args if not arg.is_constant()]
         if len(varying) != 1:
             raise _NeedsCompiler
-        picks = self._picks(*varying).spread(node.shape)
+        picks = self._picks(varying[0], depth + 1).spread(node.shape)
         constants = [constant_value(arg) for arg in node.args if arg.is_constant()]
         if type(node) is AddExpression:
             return picks._replace(shift=sum(constants, picks.shift))
@@ -171,11 +173,3 @@ def _cones(constraint: Any, heads: Picks, tails: Picks, axis: Any) -> Block:
     picks[:, :, 0, 0] = np.reshape(heads, (3, count))
     picks[:, :, 1:, 0] = by_cone
     return Block(constraint, picks.reshape(3, -1, 2), Kind.SOC, cone_size)
-
-
-def constant_value(expression: Any) -> Vector:
-    """The current value of an expression with no variables."""
-    value = real_array(expression.value, "a constant in X")
-    if value.size == 1:
-        return np.full(expression.shape, value.item())
-    return value.reshape(expression.shape)

@@ -12,7 +12,6 @@ from vicvx.from_cvxpy.trees import nodes
 POSITIVE = {
     "log": [0],
     "entr": [0],
-    "GeoMean": [0],
     "kl_div": [0, 1],
     "rel_entr": [0, 1],
     "quad_over_lin": [1],
@@ -40,6 +39,8 @@ def edges(atom: Any) -> list[Edge]:
         return [Edge(atom.args[place], EdgeKind.STEEP) for place in POSITIVE[name]]
     if name in DEFINITE:
         return [Edge(atom.args[DEFINITE[name]], EdgeKind.MATRIX)]
+    if name == "GeoMean":  # an entry with no weight may have any sign
+        return [Edge(atom.args[0] if atom._keep.all() else atom._aligned_arg(), EdgeKind.STEEP)]
     if name == "Power":
         return _edges_of_power(atom.args[0], atom.p)
     if name == "Pnorm" and atom.p < 1:

@@ -1,7 +1,7 @@
-"""All of an expression tree, and private copies of it.
+"""All of an expression tree, of any depth.
 
-CVXPY's own `variables()` and `parameters()` go by id, which is unique within one process only, and
-they miss what an atom keeps outside its `args`.
+CVXPY's own `variables()` and `parameters()` work by recursion. They go by id, which is unique
+within one process only, and they miss what an atom keeps outside its `args`.
 """
 
 from collections import defaultdict
@@ -11,14 +11,18 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
+from cvxpy.atoms.atom import Atom
 from cvxpy.atoms.suppfunc import SuppFuncAtom
 from cvxpy.expressions.leaf import Leaf
 from cvxpy.transforms.partial_optimize import PartialProblem
 from scipy.sparse.csgraph import connected_components
 
 from vicvx.errors import InputError
-from vicvx.from_cvxpy import perspectives
-from vicvx.from_cvxpy.powers import clashing_means, with_power_cones
+
+DEEP = 80  # levels; CVXPY spends up to 8 of Python's 1,000 frames on each
+CACHED = "constant", "nonneg", "nonpos", "convex", "concave", "affine", "dcp"
+HEAD, TAIL = 80, 35  # the characters of a long expression that a message shows
+CUT = " … "
 
 
 def nodes(roots: Iterable[Any]) -> Iterator[Any]:
@@ -28,13 +32,49 @@ def nodes(roots: Iterable[Any]) -> Iterator[Any]:
         node = waiting.pop()
         if id(node) not in seen:
             seen.add(id(node))
-            waiting += _children(node)
+            waiting += children(node)
             yield node
 
 
-def _children(node: Any) -> list[Any]:
+def bottom_up(
+    root: Any, is_done: Callable[[Any], bool], below: Callable[[Any], Sequence[Any]]
+) -> Iterator[Any]:
+    """The nodes that are not done, each after those `below` it. The caller makes each one done."""
+    stack = [(root, False)]
+    while stack:
+        node, is_ready = stack.pop()
+        if is_ready:
+            yield node
+        elif not is_done(node):
+            stack.append((node, True))
+            stack += [(each, False) for each in reversed(below(node))]
+
+
+class Depths:
+    """Nodes that are added from the bottom up can be asked for their curvature at any depth."""
+
+    def __init__(self) -> None:
+        self._known: dict[int, int] = {}
+
+    def has(self, node: Any) -> bool:
+        return id(node) in self._known
+
+    def add(self, node: Any, below: Sequence[Any]) -> None:
+        depth = self._known[id(node)] = 1 + max([self._known[id(n)] for n in below], default=0)
+        if depth > DEEP and isinstance(node, Atom):
+            for question in CACHED:
+                getattr(node, f"is_{question}")()  # CVXPY's recursion ends at a cached answer
+
+
+def operands(node: Any) -> list[Any]:
+    """The arguments of an atom or a constraint. Any other node has none."""
+    return list(node.args) if isinstance(node, Atom | cp.Constraint) else []
+
+
+def children(node: Any) -> list[Any]:
+    """Its operands, and the expressions and constraints that it keeps elsewhere."""
     if isinstance(node, Leaf):
-        return _expressions(node.attributes["bounds"])
+        return _expressions(node.bounds) if isinstance(node.bounds, list | tuple) else []
     if isinstance(node, PartialProblem):
         return [node.args[0].objective.expr, *node.args[0].constraints]
     if isinstance(node, SuppFuncAtom):
@@ -54,15 +94,34 @@ def parameters_in(roots: Iterable[Any]) -> list[Any]:
     return [node for node in nodes(roots) if isinstance(node, cp.Parameter)]
 
 
-def free_variables(node: Any) -> list[Any]:
+def free_variables(root: Any) -> list[Any]:
     """The variables that an expression is a function of: not those that it optimizes over."""
-    if isinstance(node, cp.Variable):
-        return [node]
-    if isinstance(node, PartialProblem):
-        return list(node.dont_opt_vars)
-    if isinstance(node, cp.Expression) and node.is_constant():
-        return []
-    return list({id(each): each for arg in node.args for each in free_variables(arg)}.values())
+
+    def below(node: Any) -> list[Any]:
+        if isinstance(node, PartialProblem):
+            return list(node.dont_opt_vars)
+        return [] if isinstance(node, cp.Expression) and node.is_constant() else list(node.args)
+
+    seen: dict[int, Any] = {}
+    for node in bottom_up(root, lambda node: id(node) in seen, below):
+        seen[id(node)] = node
+    return [node for node in seen.values() if isinstance(node, cp.Variable)]
+
+
+def altered(node: Any, **attributes: Any) -> Any:
+    """A shallow twin with these attributes, which is quick and takes no new id."""
+    twin = object.__new__(type(node))
+    twin.__dict__.update(node.__dict__, **attributes)
+    return twin
+
+
+def brief(item: Any) -> str:
+    """Its text, short enough for a message."""
+    try:
+        text = " ".join(str(item).split())
+    except RecursionError:
+        return f"a deeply nested {type(item).__name__}"
+    return text if len(text) <= HEAD + len(CUT) + TAIL else text[:HEAD] + CUT + text[-TAIL:]
 
 
 def originals(own: Sequence[Any], roots: Sequence[Any], variables: Sequence[Any]) -> dict[int, Any]:
@@ -106,75 +165,3 @@ def _components(groups: Sequence[Sequence[Any]]) -> dict[int, int]:
     meets = sp.csr_array((np.ones(group.size), (group, variable)))
     labels = connected_components(meets.T @ meets, directed=False)[1]
     return dict(zip(addresses.tolist(), labels.tolist(), strict=True))
-
-
-class Copier:
-    """Copies of what is under `roots`, with new ids and no values, for CVXPY to do as it likes.
-
-    `original` is from `originals`. `parameter` says what to put in place of a Parameter.
-    """
-
-    def __init__(
-        self, original: dict[int, Any], parameter: Callable[[Any], Any], roots: Sequence[Any]
-    ) -> None:
-        self._towers = set(map(id, clashing_means(nodes(roots))))
-        self._original, self._parameter = original, parameter
-        self._copies: dict[int, Any] = {}
-        self.lifted: list[Any] = []  # the constraints within indicators, perspectives and the like
-
-    def copy(self, node: Any) -> Any:
-        if not isinstance(node, cp.Expression | cp.Constraint) or isinstance(node, cp.Constant):
-            return node
-        node = self._original.get(id(node), node)
-        if id(node) not in self._copies:
-            make = self._leaf if isinstance(node, Leaf) else self._branch
-            self._copies[id(node)] = make(node)
-        return self._copies[id(node)]
-
-    def _leaf(self, leaf: Any) -> Any:
-        if isinstance(leaf, cp.Parameter):
-            return self._parameter(leaf)
-        bounds = leaf.attributes["bounds"]
-        attributes = leaf.attributes | {"bounds": bounds and [*map(self.copy, bounds)]}
-        return cp.Variable(leaf.shape, **attributes)
-
-    def _branch(self, node: Any) -> Any:
-        if isinstance(node, PartialProblem | cp.transforms.indicator):
-            return self._lift(node)
-        if isinstance(node, cp.perspective):
-            return self._perspective(node)
-        args = [*map(self.copy, node.args)]
-        if isinstance(node, SuppFuncAtom):
-            return node._parent(*args)
-        data = node.get_data()
-        if isinstance(node, cp.Constraint):
-            return type(node)(*args, *map(self.copy, data[:-1]))  # the last is its id
-        if parameters_in(_expressions(data)):
-            return type(node)(*args, *map(self.copy, data))
-        copy = node.copy(args)
-        return copy if id(node) in self._towers else with_power_cones(copy)
-
-    def _lift(self, node: Any) -> Any:
-        """Nested constraints go to the top. CVXPY drops some classes of them without a word."""
-        parts = [*map(self.copy, _children(node))]
-        self.lifted += [part for part in parts if isinstance(part, cp.Constraint)]
-        return parts[0] if isinstance(node, PartialProblem) else cp.Constant(0)
-
-    def _perspective(self, node: Any) -> Any:
-        """Constraints within f scale with s, so they cannot be lifted as they are."""
-        for inner in nodes([node.f]):
-            if isinstance(inner, PartialProblem | cp.transforms.indicator):
-                name = type(inner).__name__
-                raise InputError(f"a perspective cannot hold a {name}; write out its constraints")
-        value, cones = perspectives.written_out(self.copy(node.f), self.copy(node.args[0]))
-        self.lifted += cones
-        return value
-
-
-def value_as_stored(parameter: Any) -> Any:
-    """CVXPY warns if a sparse Parameter is read in the ordinary way."""
-    return parameter.value if parameter.sparse_idx is None else parameter.value_sparse
-
-
-def as_constant(parameter: Any) -> Any:
-    return cp.Constant(value_as_stored(parameter))

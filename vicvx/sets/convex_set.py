@@ -6,7 +6,9 @@ from typing import Any
 
 import cvxpy as cp
 
-from vicvx.from_cvxpy import parameters_in, using_cvxpy
+from vicvx.from_cvxpy import using_cvxpy
+from vicvx.from_cvxpy.leaves import BoundsWatch, is_symmetric
+from vicvx.from_cvxpy.trees import nodes
 from vicvx.sets import checks
 from vicvx.sets.base import Set
 from vicvx.sets.layout import ArrayLayout, ListLayout
@@ -24,7 +26,8 @@ class ConvexSet(Set):
     Parameters
     ----------
     variable : cvxpy.Variable or list of them
-        Real, of any shape and attributes. With a list, the set's points are lists of arrays.
+        Real, of any shape and attributes. With a list, the set's points are lists of arrays. If you
+        assign new `bounds` to a variable, the set is compiled again.
     constraints : iterable of cvxpy.Constraint
         They must follow the DCP rules. Other variables in them are auxiliary: a point is in the
         set if some values of those satisfy the constraints. A Parameter is read again whenever
@@ -57,31 +60,38 @@ class ConvexSet(Set):
             self._constraints = checks.checked_constraints(constraints)
         self._solver = checks.checked_solver(solver, solver_options)
         self._solver_options = dict(solver_options or {})
-        parts = [ArrayLayout(v.shape, symmetric=checks.is_symmetric(v)) for v in self._variables]
+        parts = [ArrayLayout(v.shape, symmetric=is_symmetric(v)) for v in self._variables]
         super().__init__(parts[0] if isinstance(variable, cp.Variable) else ListLayout(parts))
 
     def _parameters(self) -> list[Any]:
-        if "parameters" not in self._cache:
-            self._cache["parameters"] = parameters_in(self._variables + self._constraints)
-        return list(self._cache["parameters"])
+        with self._lock:
+            self._follow_bounds()
+            return list(self._cache["parameters"])
 
     def _region(self) -> Region:
-        with self._lock:
-            if "model" not in self._cache:
-                self._cache["model"] = self._model(None)
-            model: Model = self._cache["model"]
-            return model.region()
+        return self._region_with(None)
 
     def _region_with(self, g: Any) -> Region:
-        if g is None:
-            return self._region()
         with self._lock:
-            if "mixed" not in self._cache or self._cache["mixed"].g is not g:
-                with using_cvxpy():
-                    checks.check_convex_term(g)
-                self._cache["mixed"] = self._model(g)
-            model: Model = self._cache["mixed"]
+            self._follow_bounds()
+            key = "model" if g is None else "mixed"
+            if key not in self._cache or self._cache[key].g is not g:
+                if g is not None:
+                    with using_cvxpy():
+                        checks.check_convex_term(g)
+                self._cache[key] = self._model(g)
+            model: Model = self._cache[key]
             return model.region()
+
+    def _follow_bounds(self) -> None:
+        """Forget what was compiled for other `bounds` than the variables have now."""
+        if "bounds" in self._cache and not self._cache["bounds"].has_changed():
+            return
+        everything = list(nodes(self._variables + self._constraints))
+        self._cache.pop("model", None)
+        self._cache.pop("mixed", None)
+        self._cache["bounds"] = BoundsWatch(n for n in everything if isinstance(n, cp.Variable))
+        self._cache["parameters"] = [n for n in everything if isinstance(n, cp.Parameter)]
 
     def _model(self, g: Any) -> Model:
         forced = None

@@ -11,21 +11,16 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 import numpy as np
 
-from vicvx.arrays import Vector, real_array
+from vicvx.arrays import Vector
 from vicvx.conic.form import ConicForm
 from vicvx.errors import InputError
 from vicvx.from_cvxpy import audit, using_cvxpy
 from vicvx.from_cvxpy.compiler import Compiled, Compiler
-from vicvx.from_cvxpy.direct import (
-    Block,
-    DirectReader,
-    block_duals,
-    constant_value,
-    with_blocks,
-)
-from vicvx.from_cvxpy.trees import free_variables, nodes, originals, value_as_stored
-from vicvx.from_cvxpy.values import Evaluation, Formulas
-from vicvx.sets.checks import attributes_of, brief, is_symmetric
+from vicvx.from_cvxpy.constraints import as_bounds
+from vicvx.from_cvxpy.direct import Block, DirectReader, block_duals, with_blocks
+from vicvx.from_cvxpy.leaves import attributes_of, with_structure
+from vicvx.from_cvxpy.trees import brief, free_variables, nodes, originals
+from vicvx.from_cvxpy.values import Domains, Evaluation, constant_value, current_value
 from vicvx.sets.layout import Layout
 from vicvx.sets.multipliers import BoundOwner, RowOwner
 from vicvx.sets.projectors.solvers.base import MakeSolver
@@ -63,7 +58,7 @@ class Model:
         roots = list(constraints) if g is None else [*constraints, g]
         everything = list(nodes([*variables, *roots]))
         self.parameters = [node for node in everything if isinstance(node, cp.Parameter)]
-        self._values = [_parameter_value(parameter) for parameter in self.parameters]
+        self._values = [current_value(parameter) for parameter in self.parameters]
         all_variables = [node for node in everything if isinstance(node, cp.Variable)]
         self._original = originals(variables, roots, all_variables)
         self._places = _places(variables, self._original)
@@ -75,7 +70,7 @@ class Model:
             self._reader = DirectReader(columns)
             self._blocks, rest = _blocks_among(rest, self._reader)
             self._compiler = self._compiler_for(rest)
-        self._formulas = Formulas()
+        self._domains = Domains()
         self._compiled: Compiled | None = None
         self._region: ConicRegion | None = None
 
@@ -89,7 +84,7 @@ class Model:
 
     def region(self) -> ConicRegion:
         """The same object until a Parameter changes."""
-        values = [_parameter_value(parameter) for parameter in self.parameters]
+        values = [current_value(parameter) for parameter in self.parameters]
         if self._region is None or not all(map(np.array_equal, values, self._values)):
             with using_cvxpy(), np.errstate(all="ignore"):
                 self._region, self._values = self._build(), values
@@ -113,7 +108,7 @@ class Model:
             return ConicForm.free(self._layout.size), []
         if self._compiled is None:
             compiled, x = self._compiler.compile(), self._probe()
-            audit.check_linear_rows(compiled, x, self._at(x), set(self._places))
+            audit.check_linear_rows(compiled, x, self._at(x))
             self._compiled = compiled
             return compiled.form, [RowOwner(compiled.duals)]
         form = self._compiled.updated()
@@ -126,17 +121,17 @@ class Model:
         """A point with no pattern but for the symmetry and the zeros that the variables declare."""
         x = np.random.default_rng(0).uniform(1, 2, self._layout.size)
         for variable in self._variables:
-            if is_symmetric(variable) or attributes_of(variable) & {"diag", "sparsity"}:
-                entries, shape = self._places[id(variable)]
-                x[entries] = real_array(variable.project(x[entries].reshape(shape)), "x").ravel()
+            entries, shape = self._places[id(variable)]
+            x[entries] = with_structure(variable, x[entries].reshape(shape)).ravel()
         return x
 
     def _bounds_within(self, form: ConicForm) -> tuple[Vector, Vector, list[BoundOwner]]:
         lower, upper, owners = form.lower.copy(), form.upper.copy(), []
         for variable in self._variables:
-            if variable.attributes["nonneg"]:
+            attributes = attributes_of(variable)
+            if "nonneg" in attributes:
                 lower[self._places[id(variable)].entries] = 0
-            if variable.attributes["nonpos"]:
+            if "nonpos" in attributes:
                 upper[self._places[id(variable)].entries] = 0
         for constraint, side, (entries, shape), limit in self._bounds:
             value = np.full(shape, constant_value(limit))
@@ -154,7 +149,7 @@ class Model:
             return self._at(x).of_convex(self.g)
 
     def _at(self, x: Vector) -> Evaluation:
-        return Evaluation(self._split(x), self._original, self._formulas)
+        return Evaluation(self._split(x), self._original, self._domains)
 
     def _split(self, x: Vector) -> dict[int, Vector]:
         return {key: x[entries].reshape(shape) for key, (entries, shape) in self._places.items()}
@@ -184,12 +179,9 @@ def _bounds_among(
 
 
 def _as_bound(constraint: Any, places: dict[int, _Place]) -> _Bound | None:
-    if type(constraint) is not cp.constraints.Inequality:
-        return None
-    left, right = constraint.args
-    for side, variable, limit in ((1, left, right), (-1, right, left)):
+    for side, variable, limit in as_bounds(constraint):
         is_whole = id(variable) in places and variable.shape == constraint.shape
-        if is_whole and not limit.variables():
+        if is_whole and limit.is_constant():
             return _Bound(constraint, side, places[id(variable)], limit)
     return None
 
@@ -200,13 +192,3 @@ def _blocks_among(
     """What can be read directly, and the other constraints."""
     found = [(each, reader.read(each)) for each in constraints]
     return [block for _, block in found if block], [each for each, block in found if not block]
-
-
-def _parameter_value(parameter: Any) -> Vector:
-    value = value_as_stored(parameter)
-    if value is None:
-        raise InputError(f"the Parameter {parameter.name()} has no value")
-    array = real_array(value, f"the Parameter {parameter.name()}")
-    if np.isnan(array).any():
-        raise InputError(f"the Parameter {parameter.name()} holds NaN")
-    return array

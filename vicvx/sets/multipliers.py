@@ -4,11 +4,12 @@ from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable
 from typing import Any, NamedTuple
 
+import cvxpy as cp
 import numpy as np
 
 from vicvx.arrays import Vector
 from vicvx.errors import InputError
-from vicvx.from_cvxpy import shaped_dual
+from vicvx.from_cvxpy.constraints import key_of, shaped_dual
 
 Duals = dict[Hashable, Any]
 
@@ -57,7 +58,7 @@ def tabulate(pairs: Iterable[tuple[Any, Any]]) -> Duals:
         if isinstance(owner, Argument):
             table.setdefault(owner.dual_key, {}).setdefault(owner.name, []).append(value)
         else:
-            by_key[_key(owner)].append((owner, value))
+            by_key[key_of(owner)].append((owner, value))
     for key, group in by_key.items():
         for owner, value in group:
             # Constraints of two processes may share an id. One that stands twice gets the sum.
@@ -73,15 +74,11 @@ def look_up(table: Duals, owner: Any) -> Any:
         if any(len(values) > 1 for values in found.values()):
             raise InputError("this set stands twice in X; make a set for each place")
         return {name: np.array(values[0])[()] for name, values in found.items()}
-    if hasattr(owner, "dual_variables"):
-        key = _key(owner)
+    if isinstance(owner, cp.Constraint):
+        key = key_of(owner)
         value = table[key] if key in table else table.get((key, str(owner)))
         if value is not None:
             return shaped_dual(owner, value)
     raise InputError(
         "constraint is not one of the constraints or shorthand sets that X was made from"
     )
-
-
-def _key(constraint: Any) -> Hashable:
-    return constraint.id, type(constraint).__name__, constraint.args[0].shape
