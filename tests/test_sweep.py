@@ -204,15 +204,38 @@ class Unreliable(Executor):
         self.futures.append(future := Future())
         if len(self.futures) == 1:
             future.cancel()
-            future.set_running_or_notify_cancel()
         elif self._runs or len(self.futures) == 2:
             future.set_result(work(*arguments))
         return future
 
 
-def test_a_cancelled_job_runs_again():
-    results = vicvx.sweep(toward, [1, 2], executor=Unreliable(runs=True))
-    assert [result.x[0] for result in results] == pytest.approx([1, 2])
+def test_a_cancelled_job_fails_alone():
+    first, second = vicvx.sweep(toward, [1, 2], executor=Unreliable(runs=True))
+    assert first.status == "error" and "cancelled" in first.message
+    assert second.x[0] == pytest.approx(2)
+
+
+@pytest.mark.parametrize("count", [3, 200])
+def test_a_sweep_ends_when_its_executor_cancels_what_is_left(count):
+    begun, is_shut = threading.Event(), threading.Event()
+
+    class Closing(ThreadPoolExecutor):
+        def submit(self, work, build, values, *rest):
+            future = super().submit(work, build, values, *rest)
+            if count - 1 in values:
+                begun.wait()
+                self.shutdown(wait=False, cancel_futures=True)
+                is_shut.set()
+            return future
+
+    def build(value):
+        begun.set()
+        is_shut.wait()
+        return toward(value)
+
+    statuses = [result.status for result in vicvx.sweep(build, range(count), executor=Closing(1))]
+    assert len(statuses) == count
+    assert [status for status, _ in itertools.groupby(statuses)] == ["solved", "error"]
 
 
 def test_an_interrupted_sweep_cancels_its_jobs(monkeypatch):

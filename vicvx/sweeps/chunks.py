@@ -3,27 +3,23 @@
 When a worker dies, the executor fails whatever ran beside the culprit, and a process pool fails
 all that is left. So failed chunks run again, each with a worker to itself, and one that fails
 there too is taken apart.
+
+Futures report their end through a queue, since `wait` and `as_completed` never see one that an
+executor's `shutdown` has cancelled.
 """
 
 import math
 import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import (
-    FIRST_COMPLETED,
-    BrokenExecutor,
-    CancelledError,
-    Executor,
-    Future,
-    ProcessPoolExecutor,
-    as_completed,
-    wait,
-)
+from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future, ProcessPoolExecutor
 from contextlib import ExitStack
+from queue import SimpleQueue
 from typing import Any
 
 Submit = Callable[[Executor, range], Future[Any]]
 Outcomes = Iterator[tuple[range, Any]]
+Ended = SimpleQueue[Future[Any]]
 
 CHUNKS_PER_CORE = 4  # so that a slow chunk leaves no core idle for long
 
@@ -31,17 +27,19 @@ CHUNKS_PER_CORE = 4  # so that a slow chunk leaves no core idle for long
 def run_in_chunks(executor: Executor, submit: Submit, count: int) -> Outcomes:
     """Each chunk with its value, as it ends. A single job may come with an exception instead."""
     running: dict[Future[Any], range] = {}
-    suspects, is_broken = [], False
+    suspects, is_broken, ended = [], False, Ended()
     try:
         for chunk in _chunks(count):
-            running[_submitted(submit, executor, chunk)] = chunk
-        for future in as_completed(running):
+            running[_submitted(submit, executor, chunk, ended)] = chunk
+        for future in (ended.get() for _ in running):
             error = _error_of(future)
             if error is None:
                 yield running[future], future.result()
             elif isinstance(error, BrokenExecutor):
                 suspects.append(running[future])
                 is_broken = True
+            elif future.cancelled():  # somebody wants the sweep to end
+                yield from ((single, error) for single in _singles(running[future]))
             else:
                 suspects += _singles(running[future])
     finally:
@@ -66,23 +64,23 @@ def _apart(
     chunks: Iterable[range], submit: Submit, new_lane: Callable[[], Executor], lanes: int
 ) -> Outcomes:
     """A lane is an executor that is given one chunk at a time."""
-    waiting = deque(chunks)
+    waiting, ended = deque(chunks), Ended()
     idle: list[Executor] = []
     running: dict[Future[Any], tuple[range, Executor]] = {}
     while waiting or running:
         while waiting and len(running) < lanes:
             chunk, lane = waiting.popleft(), idle.pop() if idle else new_lane()
-            running[_submitted(submit, lane, chunk)] = chunk, lane
-        for future in wait(running, return_when=FIRST_COMPLETED).done:
-            (chunk, lane), error = running.pop(future), _error_of(future)
-            if not isinstance(error, BrokenExecutor):
-                idle.append(lane)
-            if error is None:
-                yield chunk, future.result()
-            elif len(chunk) == 1:
-                yield chunk, error
-            else:
-                waiting += _singles(chunk)
+            running[_submitted(submit, lane, chunk, ended)] = chunk, lane
+        future = ended.get()
+        (chunk, lane), error = running.pop(future), _error_of(future)
+        if not isinstance(error, BrokenExecutor):
+            idle.append(lane)
+        if error is None:
+            yield chunk, future.result()
+        elif len(chunk) == 1:
+            yield chunk, error
+        else:
+            waiting += _singles(chunk)
 
 
 def _like(pool: ProcessPoolExecutor) -> ProcessPoolExecutor:
@@ -97,14 +95,15 @@ def _singles(chunk: range) -> list[range]:
     return [range(i, i + 1) for i in chunk]
 
 
-def _submitted(submit: Submit, executor: Executor, chunk: range) -> Future[Any]:
+def _submitted(submit: Submit, executor: Executor, chunk: range, ended: Ended) -> Future[Any]:
     try:
-        return submit(executor, chunk)
+        future = submit(executor, chunk)
     except Exception as error:
-        failed: Future[Any] = Future()
-        failed.set_exception(error)
-        return failed
+        future = Future()
+        future.set_exception(error)
+    future.add_done_callback(ended.put)
+    return future
 
 
 def _error_of(future: Future[Any]) -> BaseException | None:
-    return CancelledError() if future.cancelled() else future.exception()
+    return CancelledError("the executor cancelled it") if future.cancelled() else future.exception()
