@@ -16,6 +16,7 @@ from vicvx.sets.base import Product
 from vicvx.sets.convex_set import ConvexSet
 from vicvx.sets.flows import Flows
 from vicvx.sets.shorthands import Ball, Box, Polyhedron, ProjectionSet, Simplex
+from vicvx.several import find_solutions
 from vicvx.sweeps import sweep
 
 __version__ = "0.1.0"
@@ -39,6 +40,7 @@ __all__ = [
     "Simplex",
     "Status",
     "error_bound",
+    "find_solutions",
     "gap",
     "gap_subgradient",
     "problems",
