@@ -1,6 +1,8 @@
 """Models of players and conditions, against closed forms and each player's best reply."""
 
 import pickle
+import warnings
+from unittest.mock import patch
 
 import cvxpy as cp
 import numpy as np
@@ -10,6 +12,7 @@ from scipy.optimize import brentq, minimize_scalar
 
 import vicvx
 from vicvx import Condition, Equilibrium, Player
+from vicvx.models import search
 from vicvx.problems.games import GAMES
 
 
@@ -122,7 +125,7 @@ def test_a_matrix_variable_and_a_player_with_several_variables():
         (lambda x: -cp.log(x - 5) - cp.log(5.01 - x), 5.005),
         (lambda x: -x - cp.log(-x), -1),
         (lambda x: x - 4 * cp.sqrt(x), 4),
-        (lambda x: x + 9 / x, 3),
+        (lambda x: x**2 + 81 / x**2, 3),
         (lambda x: x + cp.inv_pos(x - 2), 3),
         (lambda x: x**1.5 + x, 0),
         (lambda x: x * cp.sqrt(x) + x, 0),
@@ -210,10 +213,12 @@ def priced(constraint, multiplier):
 
 
 def at_the_origin(cost, constraints, shape=2):
-    """Whether the stationary point 0 passes, for a player whose rival stays at 0."""
+    """Whether the stationary point 0 is a local equilibrium, with a rival who stays at 0."""
     x, y = cp.Variable(shape), cp.Variable()
     parts = [Player(x, cp.Minimize(cost(x, y)), constraints(x, y)), Condition(y, y)]
-    result = Equilibrium(parts).solve([np.zeros(shape), 0], max_iter=30)
+    with patch.object(search, "MOST_RESTARTS", 0), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The equilibrium is only local")
+        result = Equilibrium(parts).solve([np.zeros(shape), 0], max_iter=30)
     return result.success and np.abs(result.x[0]).max() < 1e-6
 
 

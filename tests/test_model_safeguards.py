@@ -9,7 +9,6 @@ from test_equilibria import at_the_origin, close, cournot, priced, solved
 
 import vicvx
 from vicvx import Condition, Equilibrium, Player
-from vicvx.models import curvature
 
 ONE = cp.Constant(np.ones(1))
 
@@ -222,22 +221,16 @@ def test_many_products_of_nonnegative_entries_need_no_search_of_faces():
     assert at_the_origin(lambda x, y: x[1:] @ x[:-1], lambda x, y: [x >= 0], 30)
 
 
-def test_too_many_faces_are_no_success(monkeypatch):
-    """Horn's matrix is copositive, but no sum of a semidefinite and a nonnegative one."""
-    H = np.array([np.roll([1.0, -1, 1, 1, -1], shift) for shift in range(5)])
-    x = cp.Variable(5, nonneg=True)
-    model = Equilibrium([Player(x, cp.Minimize(x @ (H @ x)))])
-    assert model.solve([np.zeros(5)]).success
-    monkeypatch.setattr(curvature, "MOST_FACES", 3)
-    result = model.solve([np.zeros(5)])
-    assert result.status == "stalled" and "may gain" in result.message
+def test_a_copositive_matrix_that_is_no_sum_of_a_semidefinite_and_a_nonnegative_one():
+    horn = np.array([np.roll([1.0, -1, 1, 1, -1], shift) for shift in range(5)])
+    assert at_the_origin(lambda x, y: x @ (horn @ x), lambda x, y: [x >= 0], 5)
 
 
 def test_a_concave_corner_of_a_large_player():
     def cost(x, y):
         return cp.sum_squares(x) - cp.abs(x[0])
 
-    assert not at_the_origin(cost, lambda x, y: [], curvature.LARGEST_DENSE + 1)
+    assert not at_the_origin(cost, lambda x, y: [], 1001)
 
 
 @pytest.mark.parametrize(("weight", "is_minimum"), [(0.9, True), (1.1, False)])

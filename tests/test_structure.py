@@ -24,7 +24,17 @@ LAYERS = [
         "verdict",
         "methods",
     ),
-    *("plotting", "derivatives", "result", "driver", "measures", "models", "sweeps"),
+    *(
+        "plotting",
+        "derivatives",
+        "result",
+        "driver",
+        "measures",
+        "deflation",
+        "several",
+        "models",
+        "sweeps",
+    ),
     *("problems", "__init__"),
 ]
 PACKAGE = Path(vicvx.__file__).parent
@@ -65,7 +75,6 @@ INSIDES = {
 }
 MODULES = {name for name, each in vars(cp).items() if inspect.ismodule(each)}
 OUR_OWN = {"self", "error", "carrier"}  # exceptions have `args` too
-NOT_YET = {"models"}
 
 
 def uses_of_insides(source):
@@ -89,7 +98,7 @@ def test_one_package_knows_the_insides_of_cvxpy():
         for use in uses_of_insides(path.read_text("utf-8"))
     }
     assert {use for package, _, use in found if package == "from_cvxpy"} >= {"args", "constraints"}
-    assert {each for each in found if each[0] not in {"from_cvxpy", *NOT_YET}} == set()
+    assert {each for each in found if each[0] != "from_cvxpy"} == set()
 
 
 def test_no_modules_import_each_other_in_a_circle():

@@ -15,6 +15,7 @@ from vicvx.plotting import plot_convergence
 from vicvx.sets.multipliers import Duals, look_up
 from vicvx.sets.projectors.base import Solution
 
+MOST_NAMES = 12  # of the variables that a printed result shows
 HISTORY = np.dtype(
     (
         np.record,
@@ -96,6 +97,7 @@ class Result:
     _solution: Solution | None = None
     _memory: Memory | None = None
     _origin: Origin | None = None
+    _names: Sequence[str] = ()  # of a model's variables
 
     @property
     def success(self) -> bool:
@@ -163,12 +165,17 @@ class Result:
         return vars(self) | {"_memory": None, "_origin": None}
 
     def __repr__(self) -> str:
+        named = [*zip(self._names[:MOST_NAMES], self.x, strict=False)] if self._names else []
         with np.printoptions(threshold=12, edgeitems=3, precision=8, linewidth=88):
-            point = str(self.x).replace("\n", "\n" + " " * 10)
-        return (
-            f"  status: {self.status}\n"
-            f" message: {self.message}\n"
-            f"       x: {point}\n"
-            f"residual: {self.residual:.2e}, gap: {self.gap:.2e}\n"
-            f"  method: {self.method}, {self.nit} iterations, {self.nfev} evaluations of F"
+            lines = [("status", self.status), ("message", self.message)]
+            lines += [(name, str(value)) for name, value in named or [("x", self.x)]]
+        if len(self._names) > MOST_NAMES:
+            lines.append(("…", f"and {len(self._names) - MOST_NAMES} more variables"))
+        counts = f"{self.nit} iterations, {self.nfev} evaluations{'' if named else ' of F'}"
+        lines += [("residual", f"{self.residual:.2e}, gap: {self.gap:.2e}")]
+        lines += [("method", f"{self.method}, {counts}")]
+        width = max(len(label) for label, _ in lines)
+        indent = "\n" + " " * (width + 2)
+        return "\n".join(
+            f"{label:>{width}}: " + text.replace("\n", indent) for label, text in lines
         )

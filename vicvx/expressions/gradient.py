@@ -29,7 +29,7 @@ class _Terms(NamedTuple):
 def gradients(tape: Tape, costs: Indices, unknowns: Indices, owners: Indices) -> Entries:
     """For each j, the slope of `costs[owners[j]]` in the slot `unknowns[j]`."""
     players, depth = costs.size, tape.depth
-    edges = _Edges(tape, costs, unknowns, owners)
+    edges = Edges(tape, costs, unknowns, owners)
     waiting: dict[int, list[_Terms]] = {}  # by the depth of their slots
 
     def post(terms: _Terms) -> None:
@@ -50,7 +50,7 @@ def gradients(tape: Tape, costs: Indices, unknowns: Indices, owners: Indices) ->
     return Entries(tape, gradient[unknowns])
 
 
-class _Edges:
+class Edges:
     """Those between the unknowns and the costs, sorted by target and by whose unknowns they carry.
 
     An edge's derivative is its `weight` times the value of its `slope`.

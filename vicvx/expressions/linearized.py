@@ -46,6 +46,7 @@ class Pattern:
         numbering = Numbering(Graph(core + sums, graph.size), unknowns)
         self.n, self.size = unknowns.size, numbering.size + 1
         self.outputs = numbering.of_slot[outputs].astype(np.intp)
+        self.slots = [unknowns, *(stage.slots for stage in core + sums)]  # in that order
         self.depth = len({stage.depth for stage in graph.stages})
 
         blocks, used = [], 0
@@ -94,11 +95,15 @@ class Linearized:
 
     def backward(self, w: Vector) -> Vector:
         """Jᵀ @ w, for a vector or a dense matrix."""
+        return self.adjoints(w)[: self._pattern.n]
+
+    def adjoints(self, w: Vector) -> Vector:
+        """The slopes of ⟨w, outputs⟩ in all the pattern's `slots`."""
         adjoint = np.zeros((self._pattern.size, *w.shape[1:]))
         np.add.at(adjoint, self._pattern.outputs, w)
         for span, rows in reversed(self._blocks):
             adjoint += rows.T @ adjoint[span]
-        return adjoint[: self._pattern.n]
+        return adjoint[:-1]
 
     def operator(self) -> Matrix:
         return LinearOperator(

@@ -14,8 +14,7 @@ from vicvx.expressions.survey import Survey, rule_arguments
 from vicvx.expressions.tape import Entries, Tape, flat_slots
 from vicvx.from_cvxpy import parameters_in
 from vicvx.from_cvxpy.atoms import arguments_of, name_of, numeric
-from vicvx.from_cvxpy.leaves import is_symmetric as is_symmetric
-from vicvx.from_cvxpy.leaves import stored_entries
+from vicvx.from_cvxpy.leaves import is_symmetric, stored_entries
 from vicvx.from_cvxpy.trees import bottom_up, operands
 from vicvx.from_cvxpy.values import current_value
 

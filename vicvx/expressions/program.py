@@ -43,6 +43,10 @@ class Program:
     def linearized(self, x: Vector, given: Vector) -> Linearized:
         return Linearized(self._pattern, self._slopes(x, given))
 
+    def moving_slots(self) -> Indices:
+        """The unknowns and all that is computed from them, in the order of `adjoints`."""
+        return np.concatenate(self._pattern.slots)
+
 
 class _Evaluation:
     """Some slots as a function of the unknowns x and the givens, by one call for each stage."""

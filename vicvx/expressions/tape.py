@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from vicvx.arrays import Indices, Mask, Vector
-from vicvx.expressions.graph import LONG_STAGE, SLOT, Graph, Stage, merged
+from vicvx.expressions.graph import LONG_STAGE, SLOT, Elementwise, Graph, Stage, merged
 
 ONE = 0  # the slot that holds the number 1
 
@@ -89,7 +89,7 @@ class Tape:
             return self.sums(arity, slots.ravel(), weights.ravel()).reshape(shape)
         return self.sums(kept.sum(-1).ravel(), slots[kept], weights[kept]).reshape(shape)
 
-    def apply(self, function: Function, arguments: Sequence[Operand]) -> "Entries":
+    def apply(self, function: Elementwise, arguments: Sequence[Operand]) -> "Entries":
         source = _side_by_side([self.entries(each).slots for each in arguments], SLOT)
         arity = np.full(source.size // len(arguments), len(arguments), SLOT)
         slots = self._stage(function, arity, source.ravel(), np.ones(source.size))
@@ -111,7 +111,7 @@ class Tape:
         return slopes.ravel()[edges]
 
     def _stage(
-        self, function: Function | None, arity: Indices, source: Indices, weight: Vector
+        self, function: Elementwise | None, arity: Indices, source: Indices, weight: Vector
     ) -> Indices:
         arity, source = arity.astype(SLOT, copy=False), source.astype(SLOT, copy=False)
         if source.size > LONG_STAGE:
@@ -122,7 +122,7 @@ class Tape:
         return self._known[key]
 
     def _append(
-        self, function: Function | None, arity: Indices, source: Indices, weight: Vector
+        self, function: Elementwise | None, arity: Indices, source: Indices, weight: Vector
     ) -> Indices:
         depth = 1 + int(self._depth.take(source).max(initial=0))
         slots = self._new_slots(arity.size, depth)

@@ -23,6 +23,7 @@ DEEP = 80  # levels; CVXPY spends up to 8 of Python's 1,000 frames on each
 CACHED = "constant", "nonneg", "nonpos", "convex", "concave", "affine", "dcp"
 HEAD, TAIL = 80, 35  # the characters of a long expression that a message shows
 CUT = " … "
+WITH_OPERANDS = Atom, cp.Constraint, cp.Minimize, cp.Maximize
 
 
 def nodes(roots: Iterable[Any]) -> Iterator[Any]:
@@ -67,8 +68,8 @@ class Depths:
 
 
 def operands(node: Any) -> list[Any]:
-    """The arguments of an atom or a constraint. Any other node has none."""
-    return list(node.args) if isinstance(node, Atom | cp.Constraint) else []
+    """The arguments of an atom, a constraint or an objective. Any other node has none."""
+    return list(node.args) if isinstance(node, WITH_OPERANDS) else []
 
 
 def children(node: Any) -> list[Any]:

@@ -1,6 +1,6 @@
 """A player's cost as a sum of terms: convex corners for g, and the rest for the tape."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import reduce
 from operator import mul
 from typing import Any, NamedTuple
@@ -10,6 +10,7 @@ import cvxpy as cp
 from vicvx.expressions.survey import Survey
 from vicvx.from_cvxpy.atoms import name_of
 from vicvx.from_cvxpy.domains import keeps_its_domain
+from vicvx.from_cvxpy.trees import operands
 
 
 class Cost(NamedTuple):
@@ -19,29 +20,34 @@ class Cost(NamedTuple):
     convex: list[Any]
 
 
-def split_cost(objective: Any, sign: int, own: int, survey: Survey) -> Cost:
-    """`own` has the bits of the player's variables."""
-    if not survey.reach(objective).in_corners:
+def split_cost(objective: Any, sign: int, own: int, survey: Survey, *, in_cones: bool) -> Cost:
+    """`own` has the bits of the player's variables. `in_cones` treats a domain like a corner."""
+
+    def is_rough(node: Any) -> bool:
+        reach = survey.reach(node)
+        return bool(reach.in_corners or (in_cones and reach.in_domains))
+
+    if not is_rough(objective):
         return Cost([objective], [])
     cost = Cost([], [])
-    for term in _terms(objective, own, survey):
-        reach = survey.reach(term)
-        is_own_corner = reach.in_corners and not reach.variables & ~own
-        if is_own_corner and (sign * term).is_convex() and keeps_its_domain(term):
+    for term in _terms(objective, own, survey, is_rough):
+        is_own = not survey.reach(term).variables & ~own
+        if is_rough(term) and is_own and (sign * term).is_convex() and keeps_its_domain(term):
             cost.convex.append(sign * term)
         else:
             cost.on_tape.append(term)
     return cost
 
 
-def _terms(objective: Any, own: int, survey: Survey) -> Iterator[Any]:
+def _terms(
+    objective: Any, own: int, survey: Survey, is_rough: Callable[[Any], bool]
+) -> Iterator[Any]:
     """Scalars that add up to the objective. Sums and constant factors are multiplied out."""
     waiting: list[tuple[Any, list[Any]]] = [(objective, [])]
     while waiting:
         node, factors = waiting.pop()
-        reach = survey.reach(node)
-        if reach.variables & own:
-            parts = _parts(node, survey) if reach.in_corners else []
+        if survey.reach(node).variables & own:
+            parts = _parts(node, survey) if is_rough(node) else []
             if parts:
                 waiting += [(part, [*more, *factors]) for part, more in parts]
             else:
@@ -51,19 +57,19 @@ def _terms(objective: Any, own: int, survey: Survey) -> Iterator[Any]:
 
 def _parts(node: Any, survey: Survey) -> list[tuple[Any, list[Any]]]:
     """Expressions with scalar factors, all of whose entries add up to those of `node`."""
-    name = name_of(node)
+    name, below = name_of(node), operands(node)
     if name == "Sum":
-        return [(node.args[0], [])]
-    if any(argument.size != node.size for argument in node.args):  # it is broadcast
+        return [(below[0], [])]
+    if any(argument.size != node.size for argument in below):  # it is broadcast
         return []
     if name == "AddExpression":
-        return [(argument, []) for argument in node.args]
+        return [(argument, []) for argument in below]
     if name == "NegExpression":
-        return [(node.args[0], [-1])]
-    if name == "DivExpression" and _is_fixed_number(node.args[1], survey):
-        return [(node.args[0], [1 / node.args[1]])]
+        return [(below[0], [-1])]
+    if name == "DivExpression" and _is_fixed_number(below[1], survey):
+        return [(below[0], [1 / below[1]])]
     if name == "multiply":
-        orders = node.args, node.args[::-1]
+        orders = below, below[::-1]
         return [(rest, [factor]) for factor, rest in orders if _is_fixed_number(factor, survey)]
     return []
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from vicvx.arrays import Indices, Vector
-from vicvx.from_cvxpy import shaped_dual
+from vicvx.from_cvxpy.constraints import raw_order
 from vicvx.models.unknowns import Price
 from vicvx.sets.multipliers import Duals, tabulate
 
@@ -20,18 +20,8 @@ def places_by_constraint(prices: Sequence[Price]) -> list[tuple[Any, list[Indice
 
 
 def priced_duals(prices: Sequence[Price], z: Vector) -> Duals:
-    return tabulate((c, z[_raw(c, places)]) for c, places in places_by_constraint(prices))
+    return tabulate((c, z[raw_order(c, places)]) for c, places in places_by_constraint(prices))
 
 
 def _stacked(group: Sequence[Price]) -> list[Indices]:
     return group[0].places if len(group) == 1 else [np.stack([each.places[0] for each in group])]
-
-
-def _raw(constraint: Any, places: list[Indices]) -> Indices:
-    """In the order of a solver, from which CVXPY deals out the parts of a cone's multiplier."""
-    if len(places) == 1:
-        return places[0]
-    flat = np.concatenate(places, axis=None)
-    raw = np.empty_like(flat)
-    raw[np.concatenate(shaped_dual(constraint, np.arange(flat.size)), axis=None)] = flat
-    return raw

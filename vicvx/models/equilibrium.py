@@ -1,17 +1,28 @@
 """`Equilibrium`: parts that hold together, and their solve."""
 
-from collections.abc import Iterable
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import cvxpy as cp
+import numpy as np
 
+from vicvx import arrays
+from vicvx.clock import Clock
 from vicvx.driver.options import check_options
-from vicvx.errors import InputError
+from vicvx.errors import EmptySetError, InputError
 from vicvx.from_cvxpy import using_cvxpy
+from vicvx.from_cvxpy.constraints import save_dual
+from vicvx.from_cvxpy.leaves import save_value
+from vicvx.models.flat_problem import FlatProblem
+from vicvx.models.messages import ONLY_LOCAL, of_empty_set
 from vicvx.models.parts import Condition, Player, listed_constraints
 from vicvx.models.search import Search
 from vicvx.models.system import System
-from vicvx.result import Result
+from vicvx.result import Result, Status
+from vicvx.several import Finder
 
 
 class Equilibrium:
@@ -76,33 +87,61 @@ class Equilibrium:
         -------
         Result
             Its `x` lists the variables in the order of the parts. It is no success if a player
-            could gain by a small move.
+            is found to gain by a small move. If one gains only by a large move, and no better
+            point is found, a `RuntimeWarning` says that the equilibrium is only local.
         """
         result = self._solve(x0, **options)
         if result.success:
             system = self._compiled()
             for variable, value in zip(system.variables, result.x, strict=True):
-                variable.save_value(value.copy())
+                save_value(variable, value.copy())
             for constraint in (*system.convex_constraints, *(p.constraint for p in system.prices)):
-                _save_dual(constraint, result.dual(constraint))
+                save_dual(constraint, result.dual(constraint))
         return result
+
+    def find_solutions(self, x0: Any = None, *, count: int = 10, **options: Any) -> list[Result]:
+        """Look for several equilibria, as `vicvx.find_solutions` does. It writes to no variable.
+
+        An equilibrium that is known to be only local is left out.
+        """
+        count = arrays.count(count, "count", least=1)
+        with self._posed(options) as (problem, clock):
+
+            def solve_from(start: Any, most_steps: int | None = None) -> Result:
+                result = Search(problem, clock).result(start, most_steps)
+                is_local = result.message.startswith(ONLY_LOCAL)
+                return replace(result, status=Status.stalled) if is_local else result
+
+            first, shown = solve_from(problem.start(x0)), problem.system.n
+            finder = Finder(problem.F, problem.X, problem.flat_options, solve_from, clock, shown)
+            return [*map(problem.in_the_models_terms, finder.solutions(first, count))]
 
     def _solve(self, x0: Any = None, **options: Any) -> Result:
         """It writes to nothing."""
+        with self._posed(options) as (problem, clock):
+            result = problem.in_the_models_terms(Search(problem, clock).result(problem.start(x0)))
+        if options.get("verbose"):
+            print(result)
+        if result.message.startswith(ONLY_LOCAL):
+            warnings.warn(result.message, RuntimeWarning, stacklevel=3)
+        return result
+
+    @contextmanager
+    def _posed(self, options: dict[str, Any]) -> Iterator[tuple[FlatProblem, Clock]]:
+        """Within it, an empty X is explained in the model's names."""
         check_options(options)
         for name in ("jac", "jac_sparsity"):
             if options.pop(name, None) is not None:
                 raise InputError(f"a model has its own exact Jacobian, so it takes no {name}")
-        return Search(self._compiled(), options).result(x0)
+        system, clock = self._compiled(), Clock(options.get("time_limit"))
+        try:
+            with np.errstate(all="ignore"):
+                yield FlatProblem(system, options), clock
+        except EmptySetError:
+            raise EmptySetError(of_empty_set(system)) from None
 
     def _compiled(self) -> System:
         with using_cvxpy():
             if self._system is None:
                 self._system = System(self._parts, self._shared)
             return self._system
-
-
-def _save_dual(constraint: Any, dual: Any) -> None:
-    holders = constraint.dual_variables
-    for holder, value in zip(holders, dual if len(holders) > 1 else [dual], strict=True):
-        holder.save_value(value)

@@ -4,8 +4,7 @@ A flat point z holds the variables x, then the multipliers and the slopes of cor
 model the aggregates. The user sees only x.
 """
 
-import re
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -21,10 +20,8 @@ from vicvx.models import start
 from vicvx.models.duals import places_by_constraint, priced_duals
 from vicvx.models.limits import FWithLimits
 from vicvx.models.system import System
-from vicvx.result import Progress, Result
-from vicvx.sets.layout import ArrayLayout
+from vicvx.result import Result
 
-FLAT_ENTRY = re.compile(r"\bx\[(\d+)\]")  # how `solve` names a component in a message
 FACTORING = ("auto", "newton")  # only these methods gain from aggregates as unknowns
 
 
@@ -36,18 +33,20 @@ class FlatProblem:
         # Away from their values, aggregates as unknowns make F harder, so they must be needed.
         self._is_lifted = system.size > LARGEST_FILLED and self.method in FACTORING
         formula = system.formula.lifted if self._is_lifted else system.formula
-        self._X = X = system.lifted_X if self._is_lifted else system.X
+        self.X = X = system.lifted_X if self._is_lifted else system.X
         g = system.g_with(options.get("g"))
         self.region = X._region_with(g)
+        assert self.region.form is not None
+        self.form = self.region.form
         self.F = FWithLimits(formula, X._layout, self.region.lower == 0)
-        self.options = options | {"g": g, "jac": self.F.jacobian()}
+        self.options = options
+        self.flat_options: dict[str, Any] = options | {"g": g, "verbose": False}
+        self.flat_options["jac"] = self.F.jacobian()
         if options.get("G") is not None:
-            self.options["G"] = _padded_metric(options["G"], system.n, X._layout.size)
-        if options.get("callback") is not None:
-            self.options["callback"] = self._showing_x(options["callback"])
+            self.flat_options["G"] = _padded_metric(options["G"], system.n, X._layout.size)
 
     def solve(self, z0: Vector | Result | None, **changed_options: Any) -> Result:
-        return solve(self.F, self._X, z0, **(self.options | changed_options))
+        return solve(self.F, self.X, z0, **(self.flat_options | changed_options))
 
     def start(self, x0: Any) -> Vector | Result | None:
         """The user's `x0` as a start for `solve`."""
@@ -55,11 +54,11 @@ class FlatProblem:
             return self._warm_start(x0)
         if x0 is None or isinstance(x0, Mapping):
             z = start.from_values(self.system, self.F.given, x0 or {})
-            return None if z is None else self._lifted(z)
+            return None if z is None else self.lifted(z)
         return self.point_at(start.listed(self.system, x0))
 
     def point_at(self, x: Vector) -> Vector:
-        return self._lifted(start.completed(self.system, x, self.F.given))
+        return self.lifted(start.completed(self.system, x, self.F.given))
 
     def _warm_start(self, earlier: Result) -> Result:
         """Its `x` shows only the variables, but its projection remembers the other unknowns."""
@@ -69,32 +68,26 @@ class FlatProblem:
         z = start.completed(self.system, start.listed(self.system, earlier.x), self.F.given)
         if isinstance(earlier._solution, PrimalDual) and earlier._solution.z.size >= size:
             z[n:] = earlier._solution.z[n:size]
-        return replace(earlier, x=self._lifted(z))
+        return replace(earlier, x=self.lifted(z))
 
-    def _lifted(self, z: Vector) -> Vector:
+    def lifted(self, z: Vector) -> Vector:
+        """From the system's unknowns at the start of z, with the values of the aggregates there."""
+        z = z[: self.system.size]
         return self.system.formula.lift(z, self.F.given) if self._is_lifted else z
+
+    def within_bounds(self, z: Vector) -> Vector:
+        return np.clip(self.lifted(z), self.region.lower, self.region.upper)
 
     def in_the_models_terms(self, result: Result) -> Result:
         system, origin = self.system, result._origin
         if origin is not None:
             origin.shown, origin.prices = system.layout, places_by_constraint(system.prices)
         duals = result._duals | priced_duals(system.prices, result.x)
-        message = FLAT_ENTRY.sub(lambda entry: self._name(int(entry[1])), result.message)
-        return replace(result, x=self._x_of(result.x), message=message, _duals=duals)
+        names = [variable.name() for variable in system.variables]
+        return replace(result, x=self.x_of(result.x), _duals=duals, _names=names)
 
-    def _x_of(self, z: Vector) -> Any:
+    def x_of(self, z: Vector) -> Any:
         return self.system.layout.unflatten(z[: self.system.n].copy())
-
-    def _name(self, index: int) -> str:
-        """Of an entry of z."""
-        for variable in self.system.variables:
-            if index < variable.size:
-                return f"{variable.name()}{ArrayLayout(variable.shape).subscript(index)}"
-            index -= variable.size
-        return "a multiplier or another unknown that the model adds"
-
-    def _showing_x(self, callback: Callable[[Progress], Any]) -> Callable[[Progress], Any]:
-        return lambda now: callback(now._replace(x=self._x_of(now.x)))
 
 
 def _padded_metric(G: Any, n: int, size: int) -> Any:

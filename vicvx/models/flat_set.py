@@ -17,8 +17,8 @@ from vicvx.expressions.formula import Formula
 from vicvx.expressions.lowering import Lowering
 from vicvx.expressions.tape import flat_slots
 from vicvx.from_cvxpy.atoms import name_of
-from vicvx.from_cvxpy.constraints import ELEMENTWISE, EQUAL, inside
-from vicvx.from_cvxpy.trees import nodes
+from vicvx.from_cvxpy.constraints import ELEMENTWISE, EQUAL, inside, sides
+from vicvx.from_cvxpy.trees import nodes, operands
 from vicvx.sets.convex_set import ConvexSet
 from vicvx.sets.layout import ArrayLayout
 from vicvx.sets.model import Model
@@ -30,7 +30,7 @@ class LinearRows:
 
     def __init__(self, constraints: Sequence[Any], lowering: Lowering, inputs: Indices) -> None:
         self.constraints = [each for each in constraints if _is_general_row(each, lowering)]
-        slacks = [inside(each, [lowering.lower(each.expr)])[0] for each in self.constraints]
+        slacks = [inside(each, [*map(lowering.lower, sides(each))])[0] for each in self.constraints]
         self._slacks = Formula(lowering.tape, flat_slots(slacks), inputs, lowering.givens)
         self._sizes = [each.size for each in self.constraints]
 
@@ -78,11 +78,11 @@ class _FlatModel(Model):
 
 def _is_general_row(constraint: Any, lowering: Lowering) -> bool:
     """A bound has a quicker way, and CVXPY keeps a cumulative sum sparse."""
-    if not isinstance(constraint, ELEMENTWISE) or not constraint.expr.is_affine():
+    if not isinstance(constraint, ELEMENTWISE) or not sides(constraint)[0].is_affine():
         return False
-    varying = [side for side in constraint.args if lowering.survey.reach(side).variables]
+    varying = [side for side in operands(constraint) if lowering.survey.reach(side).variables]
     is_bound = len(varying) <= 1 and all(isinstance(side, cp.Variable) for side in varying)
-    has_rules = not lowering.survey.reach(constraint.expr).in_corners
+    has_rules = not lowering.survey.reach(sides(constraint)[0]).in_corners
     return (
         not is_bound
         and has_rules

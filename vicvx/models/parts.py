@@ -10,13 +10,16 @@ import numpy as np
 from vicvx.arrays import real_array
 from vicvx.errors import EmptySetError, InputError
 from vicvx.expressions.operator import fits, leaves
-from vicvx.sets.checks import attributes_of, brief, checked_variables
+from vicvx.from_cvxpy.leaves import attributes_of
+from vicvx.from_cvxpy.trees import brief, operands
+from vicvx.sets.checks import checked_variables
 
 
 class Part:
     """The variables that one part of a model decides, and the constraints that bind it alone."""
 
     _expressions: list[Any]  # the objective's, or the condition's
+    _sign = 1  # −1 if the objective is to be maximized
 
     def __init__(self, variables: Any, constraints: Any) -> None:
         _refuse_pieces(variables, type(self).__name__)
@@ -60,7 +63,7 @@ class Player(Part):
                 f"the objective of {self} must be a cvxpy.Minimize or a cvxpy.Maximize, "
                 f"not {type(objective).__name__}"
             )
-        self._expressions = [objective.expr]
+        self._expressions = operands(objective)
         self._sign = 1 if isinstance(objective, cp.Minimize) else -1
 
 
@@ -148,7 +151,7 @@ def _shapes(items: Sequence[Any]) -> str:
 
 
 def _is_free(variable: Any) -> bool:
-    return variable.bounds is None and not attributes_of(variable) - {"bounds"}
+    return not attributes_of(variable)
 
 
 def _refuse_pieces(variables: Any, kind: str) -> None:

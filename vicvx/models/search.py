@@ -1,108 +1,152 @@
 """One solve of a model: find a stationary point, and move on if a player would leave it.
 
 1. Solve the variational inequality, whose solutions are the points that are stationary for all.
-2. If each player passes the second-order test there, that is the result.
-3. Otherwise one of them gains along some move d. Go back to 1, starting from x + t d.
+2. If no player is found to gain by a move, that is the result.
+3. Otherwise let those who gain move, and go back to 1 from there.
 
-The result is `stalled` once a restart fails, or after MOST_RESTARTS of them.
+If that fails or goes round in a circle, the result is a local equilibrium if one was met, and
+`stalled` if not.
 """
 
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from vicvx.arrays import Vector, is_finite, largest
-from vicvx.clock import Clock
-from vicvx.driver.options import MAX_ITER
-from vicvx.metric import IDENTITY
+from vicvx.arrays import Vector
+from vicvx.clock import Clock, OutOfTime
+from vicvx.errors import InputError
+from vicvx.from_cvxpy.constraints import EQUAL
+from vicvx.models import messages
+from vicvx.models.best_reply import BestReplies, Gain
 from vicvx.models.flat_problem import FlatProblem
-from vicvx.models.second_order import Gain, first_gain
-from vicvx.models.system import System
+from vicvx.models.multipliers import MethodOfMultipliers
+from vicvx.models.solves import Solves
 from vicvx.result import Result, Status
+from vicvx.several import is_new, warm_start
 
-MOST_RESTARTS = 4  # each costs a solve, and a game may have no equilibrium to find
-FORWARD_STEPS = 500  # of a restart: enough where F is well-conditioned
-SHRINKINGS = 0.5 ** np.arange(1, 20)  # of a restart's move; a shorter one would lead straight back
+MOST_RESTARTS = 20  # each costs a solve, and a game may have no equilibrium to find
+RESTART_STEPS = 500  # enough where the problem is well-conditioned, or Newton's method converges
+LAST_STEPS = 30  # of Newton's method, from a point that another method has nearly solved
+LIMITS = Status.max_iter, Status.time_limit, Status.stopped
 
 
 class Search:
-    def __init__(self, system: System, options: dict[str, Any]) -> None:
-        self._clock = Clock(None)
-        self._problem = FlatProblem(system, options)
+    """Its starts and results are in flat points."""
 
-    def result(self, x0: Any) -> Result:
-        problem = self._problem
-        with np.errstate(all="ignore"):
-            result = problem.solve(problem.start(x0))
+    def __init__(self, problem: FlatProblem, clock: Clock) -> None:
+        self._problem, self._clock, self._solves = problem, clock, Solves(problem, clock)
+
+    def result(self, start: Vector | Result | None, most_steps: int | None = None) -> Result:
+        found = self._first_success(self._attempts(start, most_steps))
+        if found.success:
+            found = self._equilibrium_from(found)
+        else:
+            found = replace(found, message=messages.of_failure(self._problem, found))
+        return self._solves.counted(found)
+
+    # Stationary points
+
+    def _first_success(self, attempts: Iterator[Result]) -> Result:
+        """Or else the failure with the least residual."""
+        failures = []
+        for result in attempts:
             if result.success:
-                result = self._equilibrium_from(result)
-        return problem.in_the_models_terms(result)
+                return result
+            failures.append(result)
+            if self._solves.limit is not None:
+                break
+        best = min(failures, key=lambda failure: np.nan_to_num(failure.residual, nan=np.inf))
+        status = Status.stalled if best.status in LIMITS else best.status
+        return replace(best, status=self._solves.limit or status)
+
+    def _attempts(
+        self, start: Vector | Result | None, most_steps: int | None, *, is_restart: bool = False
+    ) -> Iterator[Result]:
+        """Inequalities that are not convex need the method of multipliers. Equations seldom do."""
+        problem, z = self._problem, start.x if isinstance(start, Result) else start
+        is_auto = problem.method == "auto" and z is not None
+        nonconvex = problem.system.nonconvex_constraints if is_auto else []
+        has_inequalities = not all(isinstance(each, EQUAL) for each in nonconvex)
+        if has_inequalities:
+            yield from self._by_multipliers(z)
+        elif is_auto and is_restart:  # Newton's method would be drawn back to the point just left
+            yield self._solves.run(start, most_steps, method="anderson", line_search=None)
+        yield self._solves.run(start, most_steps)
+        if nonconvex and not has_inequalities:
+            yield from self._by_multipliers(z)
+        if is_auto and not is_restart:
+            yield from self._through_cones(z)
+
+    def _by_multipliers(self, z: Any) -> Iterator[Result]:
+        z = self._problem.within_bounds(z)
+        if self._solves.steps_left < 2 or messages.of_undefined_start(self._problem, z):
+            return
+        method = MethodOfMultipliers(self._problem, z, self._clock)
+        with suppress(OutOfTime):
+            for error in method.rounds():
+                if not self._solves.goes_on_after(method.last.z, error, method.take_evaluations()):
+                    break
+        z = self._problem.within_bounds(method.last.z)
+        yield from self._polished(warm_start(z, method.last))
+
+    def _through_cones(self, z: Any) -> Iterator[Result]:
+        """With the convex terms that have a domain in g, where CVXPY's cones keep x inside it."""
+        system = self._problem.system
+        if system.in_cones is not None:
+            problem = FlatProblem(system.in_cones, self._problem.options)
+            found = self._solves.run(problem.lifted(z), problem=problem)
+            if self._solves.limit is None:
+                yield from self._polished(self._problem.lifted(found.x))
+            if found.success and not system.doubtful_players[0]:
+                yield found
+
+    def _polished(self, start: Vector | Result) -> Iterator[Result]:
+        with suppress(InputError):  # the start lies outside a domain
+            yield self._solves.run(start, LAST_STEPS, method="newton", line_search=None)
+
+    # Best replies
 
     def _equilibrium_from(self, stationary: Result) -> Result:
-        restarts = 0
-        while True:
-            gain = self._gain_at(stationary)
-            if gain is None:
-                return stationary
-            z = self._moved(stationary.x, gain, restarts) if restarts < MOST_RESTARTS else None
-            again = None if z is None else self._restarted(stationary, z)
-            if again is None or not again.success:
-                return self._refused(stationary, gain)
-            stationary, restarts = again, restarts + 1
+        problem, n = self._problem, self._problem.system.n
+        left: list[tuple[Result, BestReplies, Gain]] = []
+        try:
+            while True:
+                replies = BestReplies(problem, stationary._solution, self._clock)
+                if not (gains := replies.gains()):
+                    return stationary
+                left.append((stationary, replies, gains[0]))
+                again = self._restarted(stationary.x, gains) if len(left) <= MOST_RESTARTS else None
+                if again is None or not is_new(again.x[:n], [each.x[:n] for each, _, _ in left]):
+                    return self._without_equilibrium(left)
+                stationary = again
+        except OutOfTime:
+            gain = messages.of_gain(problem.system, left[-1][2]) if left else "Give it more time."
+            message = f"Reached the time limit while the players' best replies were checked. {gain}"
+            last = left[-1][0] if left else stationary
+            return replace(last, status=Status.time_limit, message=message, _origin=None)
 
-    def _gain_at(self, stationary: Result) -> Gain | None:
-        problem, form, solution = self._problem, self._problem.region.form, stationary._solution
-        assert form is not None and solution is not None
-        return first_gain(problem.system, form, solution, problem.F.given)
-
-    def _moved(self, z: Vector, gain: Gain, restarts: int) -> Vector | None:
-        """A start along the move where F is defined. Each restart goes further, the other way."""
-        if gain.move is None:
-            return None
-        problem, own = self._problem, gain.role.columns
-        length = (largest(z[own]) or 1.0) * (-2.0) ** restarts
-        step = length * gain.move / largest(gain.move)
-        for shrinking in SHRINKINGS:
-            x = z[: problem.system.n].copy()
-            x[own] += shrinking * step
-            projector = problem.region.projector(IDENTITY, self._clock)
-            moved = projector.project(problem.point_at(x), 0.0)
-            if is_finite(problem.F.value(moved)):
-                return moved
+    def _restarted(self, z: Vector, gains: list[Gain]) -> Result | None:
+        x = z[: self._problem.system.n].copy()
+        for gain in gains:
+            x[gain.role.columns] = gain.new
+        if self._solves.limit is None:
+            with suppress(InputError):  # a slope is infinite there
+                attempts = self._attempts(self._problem.point_at(x), RESTART_STEPS, is_restart=True)
+                if (again := self._first_success(attempts)).success:
+                    return again
         return None
 
-    def _restarted(self, earlier: Result, z: Vector) -> Result:
-        """Newton's method is drawn to any stationary point, so forward steps get the first try."""
-        if self._problem.method == "auto":
-            earlier = self._resumed(earlier, z, FORWARD_STEPS, method="anderson", line_search=None)
-            if earlier.success or earlier.status is Status.stopped:
-                return earlier
-        return self._resumed(earlier, z, MAX_ITER)
-
-    def _resumed(self, earlier: Result, z: Vector, most_steps: int, **changes: Any) -> Result:
-        """A further solve, with what is left of the user's limits."""
-        max_iter, time_limit = map(self._problem.options.get, ("max_iter", "time_limit"))
-        steps_left = (MAX_ITER if max_iter is None else max_iter) - earlier.nit - 1
-        changes["max_iter"] = min(max(steps_left, 0), most_steps)
-        if time_limit is not None:
-            changes["time_limit"] = max(time_limit - self._clock.elapsed, 0)
-        return _counted_on(earlier, self._problem.solve(z, **changes))
-
-    def _refused(self, stationary: Result, gain: Gain) -> Result:
-        message = (
-            f"x is stationary, but {gain.role.part} {'may' if gain.move is None else 'would'} gain "
-            "by a small move, since its problem is not convex there. Try another start; the game "
-            "may have no equilibrium in pure strategies."
-        )
-        if self._problem.options.get("verbose"):
-            print(message)
+    def _without_equilibrium(self, left: list[tuple[Result, BestReplies, Gain]]) -> Result:
+        """From the stationary points that were left, each with the gain that it was left for."""
+        system = self._problem.system
+        for stationary, replies, gain in left:
+            if not replies.gains(only_small=True):
+                message = f"{messages.ONLY_LOCAL} {messages.of_gain(system, gain)}"
+                return replace(stationary, message=f"{message} {messages.NONE_FOUND}")
+        stationary, _, gain = left[-1]
+        message = f"The point is stationary, but {messages.of_gain(system, gain)}"
+        message = f"{message} {messages.NONE_FOUND}"
         return replace(stationary, status=Status.stalled, message=message, _origin=None)
-
-
-def _counted_on(earlier: Result, later: Result) -> Result:
-    """`later`, with the history and the counts of both. The move between them is an iteration."""
-    history = np.concatenate([earlier.history, later.history]).view(np.recarray)
-    history.nit = np.arange(history.size)
-    history.nfev[earlier.history.size :] += earlier.nfev
-    return replace(later, nit=history.size - 1, nfev=earlier.nfev + later.nfev, history=history)

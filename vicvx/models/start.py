@@ -16,12 +16,12 @@ from vicvx.clock import Clock
 from vicvx.errors import EmptySetError, InputError
 from vicvx.expressions.operator import fits
 from vicvx.from_cvxpy import using_cvxpy
+from vicvx.from_cvxpy.constraints import dual_parts
 from vicvx.from_cvxpy.domains import Edge, EdgeKind
+from vicvx.from_cvxpy.trees import brief
 from vicvx.metric import IDENTITY
 from vicvx.models.flat_set import FlatSet
 from vicvx.models.system import System
-from vicvx.models.unknowns import Price
-from vicvx.sets.checks import brief
 
 MARGINS = 1.0, 1e-2, 1e-4, 1e-8  # tried in turn, since a domain may be narrow
 
@@ -61,21 +61,18 @@ def completed(system: System, x: Vector, given: Vector) -> Vector:
     """x, the multipliers that are set, and the slopes u/‖u‖ that the corners have at x."""
     z = np.pad(x, (0, system.size - x.size))
     for price in system.prices:
-        for places, value in zip(price.places, _dual_values(price), strict=True):
+        with using_cvxpy():
+            values = dual_parts(price.constraint)
+        for places, value in zip(price.places, values, strict=True):
             if value is not None and np.size(value) == places.size:
                 z[places] = np.reshape(value, places.shape)
     # An outer corner depends on the slopes of those inside it, which its player lists earlier.
     for corners in zip_longest(*(role.chosen.corners for role in system.roles)):
         u = -system.formula.program.value(z, given)
-        for corner in filter(None, corners):
-            lengths = np.linalg.norm(u[corner.places], axis=1, keepdims=True)
-            z[corner.places] = np.nan_to_num(u[corner.places] / lengths)
+        for places in (each for each in corners if each is not None):
+            lengths = np.linalg.norm(u[places], axis=1, keepdims=True)
+            z[places] = np.nan_to_num(u[places] / lengths)
     return z
-
-
-def _dual_values(price: Price) -> list[Any]:
-    with using_cvxpy():
-        return [holder.value for holder in price.constraint.dual_variables]
 
 
 def _values(system: System, chosen: Mapping[Any, Any]) -> Vector:

@@ -13,27 +13,33 @@ that are shared or in one part's own variables, and g the convex corners in one 
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
-from vicvx.arrays import Indices
+from vicvx.arrays import Indices, Mask
 from vicvx.errors import InputError
+from vicvx.expressions.atoms import Corners
 from vicvx.expressions.formula import Formula
 from vicvx.expressions.gradient import gradients
-from vicvx.expressions.lowering import Lowering, is_symmetric, symmetrized
-from vicvx.expressions.program import Program
+from vicvx.expressions.lowering import PLAIN, Lowering, symmetrized
 from vicvx.expressions.survey import ALL_VARIABLES, Survey
 from vicvx.expressions.tape import Entries, Tape, combination, flat_slots
+from vicvx.from_cvxpy import using_cvxpy
 from vicvx.from_cvxpy.constraints import inside, sides
 from vicvx.from_cvxpy.domains import Edge, EdgeKind, is_entrywise, keeps_its_domain
+from vicvx.from_cvxpy.leaves import is_symmetric
+from vicvx.from_cvxpy.trees import brief
+from vicvx.models.convexity import Convexity, Curvature
 from vicvx.models.costs import split_cost
 from vicvx.models.flat_set import FlatSet, LinearRows
+from vicvx.models.hessians import SMALL_PLAYER
 from vicvx.models.parts import Condition, Part, Player
+from vicvx.models.payoffs import Payoffs
 from vicvx.models.unknowns import ChosenCorners, Price, Unknowns, add_price
-from vicvx.sets.checks import brief, check_convex_term
+from vicvx.sets.checks import check_convex_term
 from vicvx.sets.layout import ArrayLayout, ListLayout
 
 
@@ -46,13 +52,16 @@ class Role:
     columns: Indices  # its places in the flat point
     chosen: ChosenCorners
     prices: list[Price] = field(default_factory=list)
-    lagrangian: list[Entries] = field(default_factory=list)  # its terms
+    cost: list[Any] = field(default_factory=list)  # a player's terms that are not in g
 
 
 class System:
     """The unknowns are the parts' variables in order, then multipliers and slopes of corners."""
 
-    def __init__(self, parts: Sequence[Player | Condition], shared: Sequence[Any]) -> None:
+    def __init__(
+        self, parts: Sequence[Player | Condition], shared: Sequence[Any], *, in_cones: bool = False
+    ) -> None:
+        self._parts, self._shared, self._in_cones = parts, shared, in_cones
         self.variables = [variable for part in parts for variable in part._variables]
         self._survey = _checked_survey(parts, shared, self.variables)
         self._lowering = Lowering(self._survey)
@@ -76,7 +85,7 @@ class System:
         for constraint in shared:
             self._add_shared(constraint)
         self._rows = LinearRows(self.convex_constraints, self._lowering, self._inputs)
-        self.formula, self._weights = self._formula()
+        self.formula = self._formula()
         self.size = self.formula.unknowns.size
         self.g = cp.sum(cp.hstack(self._convex_terms)) if self._convex_terms else None
         self.layout = ListLayout(
@@ -102,15 +111,14 @@ class System:
                 f"several parts list the cone {brief(constraint)}; share it, or write one each"
             )
         self.prices.append(add_price(self._unknowns, constraint))
-        self._charge(role, self.prices[-1])
+        role.prices.append(self.prices[-1])
 
     def _add_cost(self, role: Role, player: Player) -> None:
         """With the domains of the cost, and of the player's own constraints that have a price."""
-        cost = split_cost(player._expressions[0], player._sign, role.bits, self._survey)
+        objective, sign = player._expressions[0], player._sign
+        cost = split_cost(objective, sign, role.bits, self._survey, in_cones=self._in_cones)
         self._convex_terms += cost.convex
-        for term in cost.on_tape:
-            lowered = self._lowering.lower(term, role.chosen, role.bits).reshape(())
-            role.lagrangian.append(lowered if player._sign > 0 else -lowered)
+        role.cost = cost.on_tape
         priced = _all_sides(price.constraint for price in role.prices)
         for edge in self._survey.edges([*cost.on_tape, *priced], role.bits):
             self._add_domain(role, edge)
@@ -123,7 +131,7 @@ class System:
         self.prices.append(add_price(self._unknowns, constraint))
         for role in self.roles:
             if role.bits & bits:
-                self._charge(role, self.prices[-1])
+                role.prices.append(self.prices[-1])
 
     def _add_domain(self, role: Role, edge: Edge) -> None:
         """F is NaN beyond an edge. A constraint is needed only if the best reply can be on it.
@@ -139,29 +147,38 @@ class System:
         if self._fits_in_X(constraint, role.bits):
             self._domains.append(constraint)
         elif is_flat:
-            self._charge(role, add_price(self._unknowns, constraint))
+            role.prices.append(add_price(self._unknowns, constraint))
 
     def _fits_in_X(self, constraint: Any, bits: int) -> bool:
         is_own = not self._survey.bits(sides(constraint)) & ~bits
         return is_own and constraint.is_dcp() and keeps_its_domain(constraint)
 
-    def _charge(self, role: Role, price: Price) -> None:
-        lowered = [self._lowering.lower(e, role.chosen, role.bits) for e in sides(price.constraint)]
-        role.prices.append(price)
-        for mu, each in zip(price.multipliers, inside(price.constraint, lowered), strict=True):
-            role.lagrangian.append(-(mu * each).reshape(-1).sum())
+    def _cost_and_lagrangian(self, role: Role, corners: Corners) -> tuple[Entries, Entries]:
+        tape, lower = (
+            self._lowering.tape,
+            partial(self._lowering.lower, corners=corners, of=role.bits),
+        )
+        terms = [lower(term).reshape(()) for term in role.cost]
+        cost = _total([each if role.part._sign > 0 else -each for each in terms], tape)
+        charges = []
+        for price in role.prices:
+            lowered = inside(price.constraint, [*map(lower, sides(price.constraint))])
+            pairs = zip(price.multipliers, lowered, strict=True)
+            charges += [-(mu * each).reshape(-1).sum() for mu, each in pairs]
+        return cost, _total([cost, *charges], tape)
 
-    def _formula(self) -> tuple[Formula, Indices]:
-        """F, and the slots of the weight that each corner has in its player's Lagrangian."""
+    def _formula(self) -> Formula:
         tape, extra = self._lowering.tape, self._unknowns
-        forces, weights = np.split(self._gradients(), [self.n])
+        lagrangians = [self._cost_and_lagrangian(role, role.chosen)[1] for role in self.roles]
+        owners = np.repeat(np.arange(len(self.roles)), [role.columns.size for role in self.roles])
+        forces = gradients(tape, flat_slots(lagrangians), self._inputs, owners).slots
         for role in self.roles:
             if isinstance(role.part, Condition):
                 charges = Entries(tape, forces[role.columns])
                 forces[role.columns] = (self._stated(role.part) + charges).slots
         outputs = np.concatenate([forces, *extra.forces])
         unknowns = np.concatenate([self._inputs, *extra.slots])
-        return Formula(tape, outputs, unknowns, self._lowering.givens), weights
+        return Formula(tape, outputs, unknowns, self._lowering.givens)
 
     def _stated(self, condition: Condition) -> Entries:
         """Its expressions as one vector, entry by entry with its variables."""
@@ -173,20 +190,65 @@ class System:
             start += variable.size
         return Entries(lowering.tape, flat_slots(pieces))
 
-    def _gradients(self) -> Indices:
-        """The slots of the Lagrangians' slopes: in their own variables, then in their corners."""
-        tape, numbered = self._lowering.tape, list(enumerate(self.roles))
-        lagrangians = flat_slots([_total(role.lagrangian, tape) for role in self.roles])
-        wanted = [(i, self._inputs[role.columns]) for i, role in numbered]
-        wanted += [(i, corner.norms) for i, role in numbered for corner in role.chosen.corners]
-        owners, slots = zip(*wanted, strict=True)
-        owner_by_slot = np.repeat(owners, [each.size for each in slots])
-        return gradients(tape, lagrangians, np.concatenate(slots), owner_by_slot).slots
+    @cached_property
+    def _convexity(self) -> Convexity:
+        return Convexity(self._survey)
 
     @cached_property
-    def corner_weights(self) -> Program:
-        formula = self.formula
-        return Program(formula.tape, self._weights, formula.unknowns, formula.givens.slots)
+    def nonconvex_constraints(self) -> list[Any]:
+        """The priced ones that are not known to be convex for those whom they bind."""
+        with using_cvxpy():
+            return [
+                price.constraint
+                for role in self.roles
+                for price in role.prices
+                if not self._convexity.of_constraint(price.constraint, role.bits).is_convex
+            ]
+
+    @cached_property
+    def doubtful_players(self) -> tuple[list[Role], Mask]:
+        """Those whose problem is not known to be convex, and whether each one's is quadratic."""
+        roles, are_quadratic = [], []
+        with using_cvxpy():
+            for role in (role for role in self.roles if isinstance(role.part, Player)):
+                # The Hessians of many small players are examined sooner than their expressions.
+                is_quick = role.columns.size <= SMALL_PLAYER and not role.chosen.corners
+                is_quick = is_quick and self.formula.lifted.program.is_affine
+                pieces = [Curvature(2)] if is_quick else self._curvatures(role)
+                if not all(each.is_convex for each in pieces):
+                    roles.append(role)
+                    are_quadratic.append(all(each.degree <= 2 for each in pieces))
+        return roles, np.array(are_quadratic)
+
+    def _curvatures(self, role: Role) -> list[Curvature]:
+        convexity, own = self._convexity, role.bits
+        terms = [convexity.of(term, own).times(role.part._sign) for term in role.cost]
+        return terms + [convexity.of_constraint(price.constraint, own) for price in role.prices]
+
+    @cached_property
+    def payoffs(self) -> Payoffs:
+        """Those of the doubtful players."""
+        roles = self.doubtful_players[0]
+        with using_cvxpy():  # which also keeps other threads off the tape
+            pairs = [self._cost_and_lagrangian(role, PLAIN) for role in roles]
+            costs, lagrangians = map(flat_slots, zip(*pairs, strict=True))
+            return Payoffs(self.formula, self.n, [r.columns for r in roles], costs, lagrangians)
+
+    @cached_property
+    def in_cones(self) -> "System | None":
+        """With the convex terms that have a domain in g as well, if there are any."""
+        if not any(self._survey.reach(t).in_domains for role in self.roles for t in role.cost):
+            return None
+        with using_cvxpy():
+            twin = System(self._parts, self._shared, in_cones=True)
+        differs = len(twin._convex_terms) > len(self._convex_terms)
+        return twin if differs and twin.size == self.size else None
+
+    @cached_property
+    def elementwise_multipliers(self) -> Indices:
+        """The places of the multipliers of the constraints that are neither in X nor cones."""
+        places = [price.places[0] for price in self.prices if not price.is_cone]
+        return np.concatenate([np.zeros(0, int), *places], axis=None)
 
     def g_with(self, term: Any) -> Any:
         """g, with a further convex term that all players have in their costs."""

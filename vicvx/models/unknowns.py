@@ -10,7 +10,7 @@ from vicvx.errors import InputError
 from vicvx.expressions.atoms import Corners
 from vicvx.expressions.lowering import Lowering
 from vicvx.expressions.tape import Entries
-from vicvx.from_cvxpy.constraints import CONES, ELEMENTWISE, EQUAL, inside, sides
+from vicvx.from_cvxpy.constraints import CONES, ELEMENTWISE, EQUAL, in_dual_cone, inside, sides
 
 
 class Unknowns:
@@ -59,27 +59,21 @@ def add_price(unknowns: Unknowns, constraint: Any) -> Price:
     signed, symmetric = not isinstance(constraint, EQUAL + CONES), isinstance(constraint, cp.PSD)
     variables = [cp.Variable(force.shape, nonneg=signed, symmetric=symmetric) for force in forces]
     if isinstance(constraint, CONES):
-        unknowns.constraints.append(constraint._dual_cone(*variables))
+        unknowns.constraints.append(in_dual_cone(constraint, variables))
     multipliers, places = zip(*map(unknowns.add, variables, forces), strict=True)
     return Price(constraint, list(multipliers), list(places))
 
 
-class Corner(NamedTuple):
-    """Norms ‖u‖, each written as ⟨d, u⟩ with a slope d in the unit ball that is an unknown.
-
-    d's part of F is −u. So d = u/‖u‖, and where u = 0 it is whatever balances the player.
-    """
-
-    places: Indices  # of d, with one row for each norm
-    norms: Indices  # their slots
-
-
 class ChosenCorners(Corners):
-    """The corners of one player, whose gradient would jump if they were written plainly."""
+    """The corners of one player, whose gradient would jump if they were written plainly.
+
+    A norm ‖u‖ is written as ⟨d, u⟩, with a slope d in the unit ball that is an unknown. Its part of
+    F is −u. So d = u/‖u‖, and where u = 0 it is whatever balances the player.
+    """
 
     def __init__(self, unknowns: Unknowns) -> None:
         self._unknowns = unknowns
-        self.corners: list[Corner] = []
+        self.corners: list[Indices] = []  # the places of d, with one row for each norm
 
     def abs(self, x: Entries) -> Entries:
         return self.length(x[..., None])
@@ -93,6 +87,5 @@ class ChosenCorners(Corners):
         in_ball = [slope >= -1, slope <= 1] if u.shape[1] == 1 else [cp.norm(slope, axis=1) <= 1]
         self._unknowns.constraints += in_ball
         d, places = self._unknowns.add(slope, -u)
-        norms = (d * u).sum()
-        self.corners.append(Corner(places, norms.slots))
-        return norms.reshape(x.shape[:-1])
+        self.corners.append(places)
+        return (d * u).sum().reshape(x.shape[:-1])

@@ -1,0 +1,154 @@
+"""What one player may choose while all the others stay where they are."""
+
+from contextlib import suppress
+from functools import cached_property, reduce
+from operator import and_
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
+
+from vicvx.arrays import Indices, Matrix, Vector, is_finite, largest
+from vicvx.conic.cones.product import ConeProduct
+from vicvx.conic.cones.slopes import multiplier_slopes
+from vicvx.conic.form import ConicForm, Kind, PrimalDual, Rows
+from vicvx.errors import EmptySetError
+from vicvx.from_cvxpy import using_cvxpy
+from vicvx.from_cvxpy.constraints import EQUAL
+from vicvx.models.payoffs import Payoffs
+from vicvx.models.system import Role
+from vicvx.models.unknowns import Price
+from vicvx.sets.base import Set
+from vicvx.sets.convex_set import ConvexSet
+from vicvx.sets.shorthands import WrittenSet
+
+MOST_PROJECTIONS = 12  # on constraints linearized anew; near the set they converge quadratically
+FEASIBLE = 1e-9  # the relative length of the last projection, and its error
+SOFTNESS = 1e-14  # stands for zero in the derivative of a cone's multiplier
+ON_RIM = 1 - 1e-6  # a corner's slope of this length lets the player leave the corner at no cost
+
+
+class Choices:
+    """X's form in the player's entries and their auxiliary ones, and its priced constraints."""
+
+    def __init__(
+        self, role: Role, form: ConicForm, payoffs: Payoffs, z: Vector, given: Vector
+    ) -> None:
+        self._role, self._payoffs, self._z, self._given = role, payoffs, z, given
+        self._columns, self._rows = _linked(form, role.columns)
+        A, others = form.A[self._rows], np.pad(z, (0, form.width - z.size))
+        others[self._columns] = 0
+        self._form = ConicForm(
+            role.columns.size,
+            A[:, self._columns],
+            form.b[self._rows] - A @ others,
+            form.rows[self._rows],
+            form.lower[self._columns],
+            form.upper[self._columns],
+            np.zeros(self._columns.size),
+        )
+
+    def nearest(self, y: Vector) -> Vector | None:
+        """A choice near y, by projections on linearized constraints. None if that finds none."""
+        if not (self._rows.size or self._role.prices):
+            return y
+        size = largest(self._z[self._role.columns])
+        with suppress(EmptySetError):
+            for _ in range(MOST_PROJECTIONS):
+                if (X := self._linearized(y)) is None:
+                    break
+                earlier, (y, error) = y, X._project(y, None)
+                if error <= FEASIBLE and largest(y - earlier) <= FEASIBLE * (size + largest(y)):
+                    return y
+        return None
+
+    def uncertainty(self, solution: PrimalDual) -> float:
+        """What the player would gain if the sides of X moved by the error of a projection."""
+        terms = abs(self._form.A) @ np.abs(solution.z[self._columns]) + np.abs(self._form.b)
+        return FEASIBLE * float(np.abs(solution.rows[self._rows]) @ terms)
+
+    def face(self, solution: PrimalDual, least_force: float) -> tuple[Matrix, Matrix]:
+        """Rows N and C. A move d costs to first order unless N d = 0, and then X curves by ‖C d‖².
+
+        A constraint counts if its multiplier exerts more than `least_force`.
+        """
+        form, z, role = self._form, solution.z[self._columns], self._role
+        is_held = (np.abs(solution.bounds[self._columns]) > least_force) | (
+            form.lower == form.upper
+        )
+        normals = [sp.eye_array(form.width, format="csr")[is_held]]
+        rows = solution.rows[self._rows]
+        rows = rows * (form.rows.cone_max(np.abs(rows) * abs(form.A).sum(axis=1)) > least_force)
+        B, h = multiplier_slopes(ConeProduct(form.rows).split(form.b - form.A @ z - rows), SOFTNESS)
+        is_rigid = h * SOFTNESS > 0.5
+        normals.append(B[is_rigid] @ form.A)
+        if role.prices or role.chosen.corners:
+            J = self._priced(self._z[role.columns])[1]
+            for price in role.prices:
+                places = np.concatenate(price.places, axis=None)
+                mu, slopes = self._z[places], J[places]
+                if price.is_cone:  # it counts as its tangent plane
+                    mu, slopes = np.ones(1), sp.csr_array(mu[None]) @ slopes
+                is_equation = isinstance(price.constraint, EQUAL)
+                normals.append(slopes[is_equation | (mu * abs(slopes).sum(axis=1) > least_force)])
+            for places in role.chosen.corners:
+                normals.append(J[places[np.linalg.norm(self._z[places], axis=1) < ON_RIM].ravel()])
+        return sp.vstack(normals), sp.diags_array(np.sqrt(h[~is_rigid])) @ B[~is_rigid] @ form.A
+
+    def _linearized(self, y: Vector) -> Set | None:
+        """None where a constraint is not defined, or is broken and has no slope to mend it by."""
+        if not self._role.prices:
+            return WrittenSet(y.shape, self._form, {}, {})
+        (c, J), form, cones = self._priced(y), self._form, []
+        for price in self._role.prices:
+            places = np.concatenate(price.places, axis=None)
+            if not is_finite(c[places]):
+                return None
+            if price.is_cone:
+                cones.append(_linearized_cone(price, c, J[:, : y.size], y))
+                continue
+            kind = Kind.ZERO if isinstance(price.constraint, EQUAL) else Kind.NONNEG
+            # What the player cannot change is as exact as the solve left it, and must stay so.
+            is_own, excess = abs(J[places]).sum(axis=1) > 0, -c[places]
+            excess = np.abs(excess) if kind == Kind.ZERO else excess
+            if np.any(~is_own & (excess > np.abs(self._before[places]))):
+                return None
+            A = -J[places[is_own]]
+            b = c[places[is_own]] + A[:, : y.size] @ y
+            form = form.constrained(A, b, Rows.of(kind, [b.size]))
+        return reduce(and_, cones, WrittenSet(y.shape, form, {}, {}))
+
+    @cached_property
+    def _before(self) -> Vector:
+        return self._priced(self._z[self._role.columns])[0]
+
+    def _priced(self, y: Vector) -> tuple[Vector, Matrix]:
+        """F's rows for multipliers and corners, in their places, with their slopes in y."""
+        z = self._z.copy()
+        z[self._role.columns] = y
+        c, J = self._payoffs.constraints(z, self._given)
+        J = sp.vstack([sp.csr_array((z.size - c.size, y.size)), J[:, self._role.columns]], "csr")
+        J.resize((z.size, self._form.width))
+        return np.pad(c, (z.size - c.size, 0)), J
+
+
+def _linearized_cone(price: Price, c: Vector, J: Matrix, y: Vector) -> Set:
+    with using_cvxpy():
+        v = cp.Variable(y.size)
+        flat = [c[each.ravel()] + J[each.ravel()] @ (v - y) for each in price.places]
+        pairs = zip(flat, price.places, strict=True)
+        return ConvexSet(v, price.constraint.copy([e.reshape(p.shape, "C") for e, p in pairs]))
+
+
+def _linked(form: ConicForm, own: Indices) -> tuple[Indices, Indices]:
+    """These columns and the auxiliary ones that a chain of cones links to them; and their rows."""
+    columns = np.r_[own, form.n : form.width]
+    cones = form.rows.cone
+    links = sp.csr_array(
+        (np.ones(form.A.nnz), (cones[form.entry_rows], form.A.indices)), form.A.shape
+    )
+    links = links[:, columns]
+    labels = connected_components(sp.block_array([[None, links.T], [links, None]]))[1]
+    is_linked = np.isin(labels, labels[: own.size])
+    return columns[is_linked[: columns.size]], np.flatnonzero(is_linked[columns.size :][cones])
