@@ -1,5 +1,8 @@
 """TNTP files as they come."""
 
+import csv
+import io
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -28,6 +31,26 @@ Origin 2
     40 : 3;
 Origin 40
 """
+NODES = "Node\tX\tY\t;\n1\t-96.5\t43\t;\n7\t2\t3\t;\n"
+HEADING = "tail head capacity length time b power speed toll type"
+
+
+def saved(text, delimiter, **options):
+    """As a spreadsheet saves it, with all rows equally long."""
+    rows, file = [line.split("\t") for line in text.split("\n")], io.StringIO()
+    writer = csv.writer(file, delimiter=delimiter, **options)
+    writer.writerows(row + [""] * (13 - len(row)) for row in rows)
+    return file.getvalue().encode("utf-8-sig")
+
+
+def with_columns(order, heading=HEADING):
+    """A heading may be a list of names, which tabs then separate."""
+    names, gap = (heading.split(), " ") if isinstance(heading, str) else (heading, "\t")
+    rows = [line.split() for line in NETWORK.splitlines()[5:]]
+    lines = ["\t".join(row[i] for i in order) for row in rows]
+    return "\n".join(["<FIRST THRU NODE> 3", "~" + gap.join(names[i] for i in order), *lines, ""])
+
+
 FORMS = {
     "as written": lambda text: text.encode(),
     "spaces": lambda text: text.replace("\t", "  ").encode(),
@@ -39,6 +62,16 @@ FORMS = {
     "DOS": lambda text: text.encode() + b"\x1a",
     "padded": lambda text: text.encode() + bytes(8),
     "comments": lambda text: text.replace("\n", " ~ café: 1\n").encode("cp1252"),
+    "UTF-16 with no mark": lambda text: text.encode("utf-16-be"),
+    "commas": lambda text: text.replace("\t", ",").encode(),
+    "a title": lambda text: f"Our town: 2 zones\n\n{text}".encode(),
+    "no tilde": lambda text: text.replace("~", "").encode(),
+    "decimal commas": lambda text: text.replace(".", ",").encode(),
+    "a sentence": lambda text: text.replace("\n\t7", "\n~ the toll and time to 7\n\t7").encode(),
+    "saved with tabs": lambda text: saved(text, "\t", quoting=csv.QUOTE_ALL),
+    "saved with commas": lambda text: saved(text, ","),
+    "saved with semicolons": lambda text: saved(text.replace(".", ","), ";"),
+    "saved with both commas": lambda text: saved(text.replace(".", ","), ","),
 }
 UNCOUNTED = NETWORK.replace("<NUMBER OF LINKS> 5", "")
 
@@ -62,10 +95,42 @@ def flows(roads):
 
 @pytest.mark.parametrize("form", FORMS)
 def test_forms_of_file(form, read):
-    roads = read(form=FORMS[form])
+    roads = read(nodes=NODES, form=FORMS[form])
+    assert roads.positions == {1: (-96.5, 43), 7: (2, 3)}
     assert_allclose(flows(roads), [10, 15, 25, 0, 3], atol=1e-8)
     assert_allclose(roads.F(flows(roads)), [20, 20, 3, 1, 1])
     assert roads.link_type.tolist() == [1, 1, 2, 1, 1]
+
+
+@pytest.mark.parametrize(
+    "heading",
+    [
+        HEADING,
+        "init_node term_node capacity length free_flow_time b power speed toll link_type",
+        "FromNode ToNode Capacity_vph Length_km fftt(min) Alpha Beta Speed Toll LinkType",
+        "Init node,Term node,Capacity (veh/h),Length,Free Flow Time,B,Power,Speed limit,Toll,Type",
+    ],
+)
+@pytest.mark.parametrize("seed", range(4))
+def test_columns_are_read_by_their_names(heading, seed, read):
+    order = np.random.default_rng(seed).permutation([0, 1, 2, 4, 5, 6, 8, 9, 3, 7][: 7 + seed])
+    network = with_columns(order, heading.split(",") if "," in heading else heading)
+    for text in (network, network.replace("\t", " ")):
+        roads, clean = read(text, toll_weight=1), read(toll_weight=1)
+        assert_allclose(roads.F(np.arange(5.0)), clean.F(np.arange(5.0)))
+        assert_allclose([roads.tail, roads.head], [clean.tail, clean.head])
+
+
+@pytest.mark.parametrize("gap", ["\t", " ", ","])
+@pytest.mark.parametrize("edit", [[], ["1 0"], ["1", "1"]])
+def test_no_row_may_lose_or_gain_a_field(edit, gap, read):
+    lines = with_columns(range(10)).split("\n")
+    for row, place in np.ndindex(5, 10):
+        fields = lines[2 + row].split()
+        edited = gap.join([*fields[:place], *edit, *fields[place + 1 :]])
+        if edit != ["1 0"] or gap == " " or place not in (7, 9):  # speeds and types may be words
+            with pytest.raises(vicvx.InputError, match=f"net, line {3 + row}"):
+                read("\n".join([*lines[: 2 + row], edited, *lines[3 + row :]]))
 
 
 def test_the_jacobian_is_that_of_the_times(read):
@@ -126,6 +191,10 @@ def test_a_file_that_is_cut_short_is_read_with_a_warning(files, warning, links, 
     assert roads.demand == {(1, 1): 5, (1, 40): 25, (2, 40): 3}
 
 
+def test_positions_by_their_names(read):
+    assert read(nodes="lat,name,node,lon\n43,Main St,1,-96.5").positions == {1: (-96.5, 43)}
+
+
 @pytest.mark.parametrize("heading", ["", "Node\tX\tY\t;\n"])
 def test_positions(heading, read):
     assert read(nodes=f"{heading}1 -96.5 43 ;\n7\t2\t3").positions == {1: (-96.5, 43), 7: (2, 3)}
@@ -137,13 +206,28 @@ def test_positions(heading, read):
         ({"trips": "Origin 40\n1 : 2;"}, "origin 40 to destination 1"),
         ({"trips": "Origin 1\n99 : 2;"}, "origin 1 to destination 99"),
         ({"trips": "40 : 2;"}, "trips, line 1: expected 'Origin"),
-        ({"trips": "Origin 1\n40 : 2,5;"}, "line 2.*'2,5'"),
+        ({"trips": "Origin 1\n40 : 2,500;"}, "line 2.*'2,500'"),
         ({"trips": "Origin 1\n40 : 1 200;"}, "line 2"),
         ({"trips": "Origin 1\n40 : -1;"}, "line 2.*at least 0"),
         ({"trips": "Origin 1\n"}, "no trips"),
+        ({"trips": "Origin 1\n40 : 1;\n<b>Origin 2</b>\n40 : 1;"}, "line 3"),
+        ({"nodes": "Node X Y"}, "no nodes"),
         ({"network": "~ nothing"}, "no links"),
-        ({"network": "1 2 3 4;"}, "net, line 1: a link needs"),
-        ({"network": "1 2 3 4\n" + UNCOUNTED}, "line 1: a link needs"),
+        ({"network": "1 2 3 4;"}, "net, line 1: there are 4 fields, and no heading"),
+        ({"network": "1 2 3 4\n" + UNCOUNTED}, "line 1: there are 4 fields"),
+        ({"network": "1 2 3 4 0.15 4 0 0 1"}, "9 fields, and no heading"),
+        (
+            {"network": with_columns([0, 1, 2, 3, 4, 6])},
+            "line 2: the heading has 0 columns for the B",
+        ),
+        ({"network": with_columns([0, 1, 2, 2, 4, 5, 6])}, "has 2 columns for the capacity"),
+        ({"network": with_columns([0, 1, 2, 4, 5, 6]), "length_weight": 1}, "no column of lengths"),
+        (
+            {"network": NETWORK.replace(" speed", "")},
+            "line 6: there are 10 fields, but line 5 has 9",
+        ),
+        ({"network": NETWORK.replace("\t20\t0", "\t2,5\t0")}, "line 7, free flow time.*'2,5'"),
+        ({"nodes": "1 2 3\n4 5 000 6\n"}, "node, line 2: .*gap inside a number"),
         ({"network": "1 2 0 1 1 0.15 4"}, "line 1: .*capacity above zero"),
         ({"network": "1.5 2 1 1 1 0.15 4"}, "node number"),
         ({"network": "1 2 1 1 nan 0.15 4"}, "line 1, free flow time"),
@@ -151,7 +235,7 @@ def test_positions(heading, read):
         ({"network": NETWORK.replace("\t10\t1\t1\t0", "\t\t\t1\t1\t0")}, "line 6: .*missing"),
         ({"network": TRIPS}, "is this a trips file"),
         ({"network": "PK\3\4\0\0packed"}, "unpack it"),
-        ({"nodes": "1 2 3\n4 5"}, "node, line 2"),
+        ({"nodes": "1 2 3\n4 5\n"}, "node, line 2"),
         ({"toll_weight": -1}, "toll_weight"),
     ],
 )

@@ -11,7 +11,9 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from vicvx.arrays import Mask, Matrix, Vector, number
+from vicvx.errors import InputError
 from vicvx.problems import tntp
+from vicvx.problems.text_file import FileName, TextFile
 from vicvx.sets.flows import Flows
 
 
@@ -81,9 +83,9 @@ class RoadNetwork:
 
 
 def read_tntp(
-    network: tntp.FileName,
-    trips: tntp.FileName,
-    nodes: tntp.FileName | None = None,
+    network: FileName,
+    trips: FileName,
+    nodes: FileName | None = None,
     *,
     toll_weight: float | None = None,
     length_weight: float | None = None,
@@ -108,10 +110,10 @@ def read_tntp(
     InputError
         If a line has no clear meaning. It names the file, the line and the cause.
     """
-    link_file = tntp.TextFile(network)
+    link_file = TextFile(network)
     columns = map(np.array, zip(*tntp.read_links(link_file), strict=True))
     tail, head, capacity, length, free_time, b, power, toll, link_type = columns
-    trip_file = tntp.TextFile(trips)
+    trip_file = TextFile(trips)
 
     def weight(given: float | None, name: str, key: str) -> float:
         if given is not None:
@@ -119,7 +121,9 @@ def read_tntp(
         return trip_file.number(key, link_file.number(key, 0.0))
 
     toll_cost = weight(toll_weight, "toll_weight", "TOLL FACTOR") * toll
-    length_cost = weight(length_weight, "length_weight", "DISTANCE FACTOR") * length
+    per_length = weight(length_weight, "length_weight", "DISTANCE FACTOR")
+    if per_length and np.isnan(length).any():
+        raise InputError(f"{network} has no column of lengths, so length_weight must be 0")
     labels = np.union1d(tail, head)
     return RoadNetwork(
         tail=tail,
@@ -129,8 +133,8 @@ def read_tntp(
         b=b,
         power=power,
         link_type=link_type,
-        fixed_cost=toll_cost + length_cost,
+        fixed_cost=toll_cost + per_length * np.nan_to_num(length),
         demand=tntp.read_trips(trip_file),
         no_through=tuple(labels[labels < link_file.number("FIRST THRU NODE", -np.inf)].tolist()),
-        positions={} if nodes is None else tntp.read_positions(tntp.TextFile(nodes)),
+        positions={} if nodes is None else tntp.read_positions(TextFile(nodes)),
     )
