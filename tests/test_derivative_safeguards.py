@@ -10,7 +10,8 @@ from scipy.sparse.linalg import aslinearoperator
 
 import vicvx
 from vicvx import ConvexSet
-from vicvx.derivatives import dual_map, perturbations, singular
+from vicvx.derivatives import dual_map, singular
+from vicvx.derivatives.differences import Differences
 
 
 @pytest.mark.parametrize("kind", ["matrix", "function", "operator", "pattern"])
@@ -94,7 +95,7 @@ def test_a_parameter_beside_an_atom_with_no_rule_takes_no_differences(monkeypatc
     x, t = cp.Variable(2), cp.Parameter(value=1.0)
     limit = cp.sum_largest(x, 1) <= t
     result = vicvx.solve(x - np.array([9, 0]), ConvexSet(x, [limit]))
-    calls = calls_of(monkeypatch, perturbations, "through_projections")
+    calls = calls_of(monkeypatch, Differences, "by_columns")
     assert_allclose(result.derivative(t), [1, 0], atol=1e-7)
     assert_allclose(result.derivative(t, limit), -1, atol=1e-7)
     assert not calls

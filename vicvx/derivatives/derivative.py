@@ -21,8 +21,9 @@ from vicvx.derivatives.tangent import NEAR
 from vicvx.errors import InputError
 
 # How far beside a corner the problem is solved again, relative to the Parameter. It must clear
-# the solution's error, and also the steps of any differences.
+# the solution's error, and also the steps of any differences that have met the corner.
 BESIDE, BESIDE_DIFFERENCES = 1e-6, 2e-4
+CLEARANCE = 30  # times the move that first shows a corner, if that is farther
 MOST_BEND = 100  # a smooth derivative's relative change, over that of the Parameter
 JUMP = 10  # times the change that the derivative explains
 FARTHER, GROWTH = 4, 3  # at 4 times the distance a smooth change is over 3 times as large
@@ -33,11 +34,16 @@ NOT_UNIQUE = (
     "it has no derivative, since it is not unique at this solution, or so nearly so that 8 digits "
     "cannot tell; ask for something that all the solutions share"
 )
+TOO_STEEP = (
+    "the derivative cannot be computed: the solution is within its error of a point where a slope "
+    "is infinite, as that of a logarithm or a root is at zero"
+)
 
 
 class _Side(NamedTuple):
     derivative: Vector
     direction: int
+    noise: Vector
 
 
 def derivative(origin: Origin, parameter: Any, of: Any) -> Any:
@@ -49,10 +55,10 @@ def derivative(origin: Origin, parameter: Any, of: Any) -> Any:
             raise InputError(f"the problem does not depend on the Parameter {parameter.name()}")
         if not is_finite(piece.target.value):
             raise InputError("of is not finite at the solution")
-        if piece.is_smooth():
+        if (distance := piece.corner()) is None:
             columns = _unique_derivative(piece)
         else:
-            columns = _Corner(origin, moves, of, piece).derivative()
+            columns = _Corner(origin, moves, of, piece, distance).derivative()
     without_negative_zeros = columns + 0.0
     return _arranged(moves.shaped(without_negative_zeros), piece.target.shape)[0]
 
@@ -60,22 +66,26 @@ def derivative(origin: Origin, parameter: Any, of: Any) -> Any:
 def _unique_derivative(piece: Piece) -> Vector:
     if not piece.is_unique():
         raise InputError(NOT_UNIQUE)
-    return piece.derivative()
+    columns = piece.derivative()
+    if piece.is_singular() or not is_finite(columns):
+        raise InputError(TOO_STEEP)
+    return columns
 
 
 class _Corner:
     """A point at which the pieces of the solution may meet."""
 
-    def __init__(self, origin: Origin, moves: Moves, of: Any, piece: Piece) -> None:
+    def __init__(
+        self, origin: Origin, moves: Moves, of: Any, piece: Piece, distance: float
+    ) -> None:
         self._origin, self._moves, self._of, self._piece = origin, moves, of, piece
-        self._step = BESIDE if piece.is_exact else BESIDE_DIFFERENCES
-        self._value = piece.target.value
-        self._noise = NEAR * (largest(self._value) or largest(origin.x))
+        self._least_step = BESIDE if piece.has_smooth_data else BESIDE_DIFFERENCES
+        self._step, self._value = max(self._least_step, CLEARANCE * distance), piece.target.value
 
     def derivative(self) -> Vector:
         moves = self._moves
         sides = list(self._sides(moves, self._step))
-        if len(sides) == 2 and self._are_alike(sides[0].derivative, sides[1].derivative):
+        if len(sides) == 2 and self._are_alike(*sides):
             return self._between(sides[0].derivative, sides[1].derivative)
         if 1 < moves.count <= MOST_SEPARATE:
             chosen = [self._first(self._sides(one, self._step)) for one in moves.separately()]
@@ -103,30 +113,35 @@ class _Corner:
                 beside = self._origin.solved_again() if moves.allows(change) else None
                 if beside is None:
                     continue
-                piece = Piece(beside, Moves(moves.parameter, moves.directions), self._of)
+                piece = Piece(beside, moves.after(change), self._of)
                 slopes = _unique_derivative(piece)
             expected = largest(np.abs(slopes) @ np.abs(step)) + distance * largest(self._value)
-            if largest(piece.target.value - self._value) > JUMP * (expected + self._noise):
+            noise = NEAR * (largest(self._value) or largest(self._origin.x))
+            if largest(piece.target.value - self._value) > JUMP * (expected + noise):
                 raise InputError(NOT_UNIQUE)
-            yield _Side(slopes, direction)
+            yield _Side(slopes, direction, piece.noise())
 
-    def _are_alike(self, above: Vector, below: Vector) -> bool:
+    def _are_alike(self, one: _Side, other: _Side) -> bool:
         """Where the derivative is zero, a smooth change shows by growing with the distance."""
-        size, jump = max(map(self._effect, (above, below))), self._effect(above - below)
-        if jump <= MOST_BEND * self._step * size + self._noise:
+        above, below = one.derivative, other.derivative
+        size, jump = np.maximum(*map(self._effect, (above, below))), self._effect(above - below)
+        differs = jump > MOST_BEND * self._least_step * size + one.noise + other.noise
+        if not differs.any():
             return True
         farther = [side.derivative for side in self._sides(self._moves, FARTHER * self._step)]
-        return len(farther) == 2 and self._effect(farther[0] - farther[1]) > GROWTH * jump
+        if len(farther) < 2:
+            return False
+        return bool(np.all((self._effect(farther[0] - farther[1]) > GROWTH * jump)[differs]))
 
     def _between(self, above: Vector, below: Vector) -> Vector:
         """The derivative at the point itself has more digits, if it is that of the right piece."""
         mean, own = (above + below) / 2, self._piece.derivative()
         is_right = self._effect(own - mean) < OWN_PIECE * self._effect(above - below)
-        return own if is_right else mean
+        return np.where(is_right[:, None], own, mean)
 
-    def _effect(self, derivative: Vector) -> float:
-        """The most that it changes the target when an entry moves by its own size."""
-        return largest((derivative * self._moves.generic()).ravel())
+    def _effect(self, derivative: Vector) -> Vector:
+        """The most that each entry of the target changes when one entry moves by its own size."""
+        return np.asarray(np.abs(derivative * self._moves.generic()).max(axis=1))
 
 
 def _arranged(rows: Vector, shape: Any) -> tuple[Any, Vector]:

@@ -19,10 +19,12 @@ from vicvx.arrays import Matrix, Vector, largest
 from vicvx.conic.form import ConicForm, PrimalDual
 from vicvx.conic.units.ruiz import equilibrated, typical_slopes
 from vicvx.derivatives.singular import SingularSystem
-from vicvx.derivatives.tangent import NEAR, Tangent
+from vicvx.derivatives.tangent import NEAR, ActiveSet, Tangent
 
 CONSISTENT = 1e-6  # the share of a right-hand side that may stay unbalanced, for differences' noise
-NULL_SAMPLES = 2  # random vectors; one alone might miss the target by chance
+SAMPLES = 2  # random vectors; one alone might miss the target by chance
+FLAT = 1e-6  # a slope this far below the steepest, and below F / x, says nothing of units
+STILL = 1e-13  # an entry that moves this much slower than the fastest moves by rounding alone
 
 
 class Probe(NamedTuple):
@@ -30,7 +32,7 @@ class Probe(NamedTuple):
 
     change: Vector
     share: float  # infinite if nothing changes
-    keeps_active_set: bool  # over that share, either way
+    corner: float | None  # a share that changes the active set, if a barely visible one does
 
 
 class LinearizedKKT:
@@ -41,13 +43,13 @@ class LinearizedKKT:
 
     def __init__(self, form: ConicForm, solution: PrimalDual, J: Matrix) -> None:
         self.form, self.solution, self.J = form, solution, J
-        aggregates = J.shape[0] - form.n
+        n, aggregates = form.n, J.shape[0] - form.n
         primal = form.width + aggregates
         self.size = primal + form.b.size + form.width
         self.of_J = np.r_[: form.n, form.width : primal]  # the places of J's rows and columns
         self.multipliers = slice(primal, self.size)
-        self.slopes = typical_slopes(J)
-        self.tangent = tangent = Tangent(form, solution, self.slopes[: form.n])
+        self.slopes = _slopes_that_matter(J, form, solution)
+        self.tangent = tangent = Tangent(form, solution, self.slopes[:n], J[:n, :n])
         self._active = active = tangent.active_set()
 
         of_aggregates = self.slopes[form.n :]
@@ -93,23 +95,59 @@ class LinearizedKKT:
 
     def random_and_null(self) -> tuple[Vector, Vector]:
         """Some random changes as columns, and their parts that need no right-hand side."""
-        random = np.random.default_rng(0).normal(size=(self._out_of.shape[1], NULL_SAMPLES))
+        random = np.random.default_rng(0).normal(size=(self._out_of.shape[1], SAMPLES))
         return self._out_of @ random, self._out_of @ self._system.null_part(random)
 
+    def parts(self, change: Vector) -> PrimalDual:
+        of_rows, of_bounds = np.split(change[self.multipliers], [self.form.b.size])
+        return PrimalDual(change[: self.form.width], of_rows, of_bounds)
+
+    def error(self, x: Vector, f: Vector) -> Vector:
+        """An estimate of the error in x, where F is f: the way to z, and a Newton step from x."""
+        form, (z, rows, bounds) = self.form, self.solution
+        residual = np.pad(f, (0, z.size - f.size)) + form.cost + form.A.T @ rows + bounds
+        step = self.inverse() @ np.pad(residual, (0, self.size - z.size))
+        return np.asarray(np.abs(z[: x.size] - x) + np.abs(step[: x.size]))
+
     def probe(self, rhs: Vector) -> Probe:
-        tangent, form, scaled_rhs = self.tangent, self.form, self._into @ rhs
+        tangent, scaled_rhs = self.tangent, self._into @ rhs
         solution, unbalanced = self._system.solve(scaled_rhs)
         change = self._out_of @ solution
-        dz = change[: form.width]
-        d_rows, d_bounds = np.split(change[self.multipliers], [form.b.size])
-        db, d_limits = np.split(rhs[self.multipliers], [form.b.size])
-        scaled = tangent.form.from_form(PrimalDual(dz, d_rows, d_bounds))
+        moved, (_, db, d_limits) = self.parts(change), self.parts(rhs)
+        scaled = tangent.form.from_form(moved)
         dw = scaled.z + scaled.bounds - d_limits / tangent.form.unit
-        dv = tangent.row_map @ (db - form.A @ dz) - scaled.rows
+        dv = tangent.row_map @ (db - self.form.A @ moved.z) - scaled.rows
         speed = max(map(largest, (dw, dv, scaled.z, scaled_rhs)))
         if not speed:
-            return Probe(change, np.inf, keeps_active_set=True)
+            return Probe(change, np.inf, None)
         share = NEAR * tangent.size / speed
-        either_way = (tangent.active_set(t * dw, t * dv) for t in (share, -share))
-        keeps_active_set = unbalanced <= CONSISTENT and all(map(self._active.is_like, either_way))
-        return Probe(change, share, keeps_active_set)
+        if not unbalanced <= CONSISTENT:
+            return Probe(change, share, min(share, NEAR))
+        dw, dv = (np.where(np.abs(each) > STILL * speed, each, 0) for each in (dw, dv))
+        return Probe(change, share, self._corner(dw, dv, share))
+
+    def _corner(self, dw: Vector, dv: Vector, share: float) -> float | None:
+        """Each entry moves until that shows beside its own terms, but by at most `share`."""
+        tangent, least = self.tangent, min(share, NEAR)
+        of_w = NEAR * tangent.w_sizes / np.abs(dw)
+        of_v = NEAR * tangent.v_sizes / tangent.form.rows.cone_max(np.abs(dv))
+
+        def either_way(most: float) -> list[ActiveSet]:
+            w, v = np.clip(of_w, least, most) * dw, np.clip(of_v, least, most) * dv
+            return [tangent.active_set(w, v), tangent.active_set(-w, -v)]
+
+        reached, enough = either_way(share), least / 10
+        if all(map(self._active.is_like, reached)):
+            return None
+        while enough < share and not all(map(ActiveSet.is_like, either_way(enough), reached)):
+            enough *= 10
+        return min(enough, share)
+
+
+def _slopes_that_matter(J: Matrix, form: ConicForm, solution: PrimalDual) -> Vector:
+    """An entry along which F is all but constant, as x⁴ is near zero, takes its unit from X."""
+    slopes, n = typical_slopes(J), form.n
+    force = np.abs(form.A.T @ solution.rows + solution.bounds)[:n]
+    is_flat = slopes[:n] * largest(solution.z[:n]) < FLAT * force
+    slopes[:n][is_flat & (slopes[:n] < FLAT * largest(slopes))] = 0
+    return slopes

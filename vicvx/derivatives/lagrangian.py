@@ -11,15 +11,14 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import aslinearoperator
 
-from vicvx.arrays import Matrix, Vector, is_finite, largest
+from vicvx.arrays import Matrix
 from vicvx.derivatives.dual_map import dual_map, multipliers_of
 from vicvx.derivatives.kkt import LinearizedKKT
 from vicvx.derivatives.local import Local
 from vicvx.derivatives.origin import Origin
 from vicvx.derivatives.parameter import Moves
-from vicvx.derivatives.perturbations import Perturbation
 from vicvx.derivatives.tangent import NEAR
-from vicvx.errors import EmptySetError, InputError
+from vicvx.errors import InputError
 from vicvx.expressions.formula import Formula
 from vicvx.expressions.gradient import gradients
 from vicvx.expressions.operator import lowering_on, placed_variables, written_sets
@@ -27,13 +26,10 @@ from vicvx.expressions.tape import flat_slots, joined
 from vicvx.from_cvxpy.atoms import name_of
 from vicvx.from_cvxpy.constraints import CONES, ELEMENTWISE, inside, sides
 from vicvx.from_cvxpy.leaves import bounds_of
-from vicvx.from_cvxpy.trees import nodes, operands
+from vicvx.from_cvxpy.trees import operands
 from vicvx.from_cvxpy.values import current_value
-from vicvx.sets.regions import Region
 
 SAME_BOUND = 1e-12  # the presolve may have rounded a limit on its way into the form
-LEAST_WEIGHT = 1e-3  # of the largest, or rounding in x could hide the corner of a small entry
-LOPSIDED = 1e-2  # a bound whose shifts either way differ by this share has a corner
 
 
 class _Limit(NamedTuple):
@@ -44,39 +40,27 @@ class _Limit(NamedTuple):
     start: int  # the variable's place in x
 
 
-def through_constraints(
-    origin: Origin, region: Region, kkt: LinearizedKKT, moves: Moves
-) -> Perturbation | None:
-    """None if it needs an auxiliary variable, or an atom that has no rule or is at a corner."""
+def through_constraints(origin: Origin, kkt: LinearizedKKT, moves: Moves) -> Matrix | None:
+    """None if an atom or a cone has no rule.
+
+    It may be wrong: it misses what CVXPY adds to a constraint, such as the domains of its atoms,
+    and it takes one slope at an atom's corner. So it must be checked against the compiled set.
+    """
     written = [each for part, _ in written_sets(origin.X) for each in part._constraints]
     constraints, limits = [c for c in written if moves.is_in([c])], _limits(origin, moves)
-    are_known_cones = all(isinstance(each, ELEMENTWISE + CONES) for each in constraints)
-    if not are_known_cones or moves.is_in(_auxiliary_variables(constraints, origin)):
+    if not all(isinstance(each, ELEMENTWISE + CONES) for each in constraints):
         return None
-    multipliers = multipliers_of(constraints, region, kkt.solution)
+    multipliers = multipliers_of(constraints, origin.region, kkt.solution)
     try:
         formula = _formula(origin, constraints, multipliers, limits, moves)
     except InputError:  # an atom has no rule
         return None
-    if moves.may_hide_in([*formula.givens.sources, *(each for each, _ in origin.values)]):
-        return None
     n, width = origin.x.size, formula.unknowns.size
     local = Local(formula, np.r_[kkt.solution.z[:n], np.ones(width - n)], moves)
-    if not _is_exact(local, moves, n, width):
-        return None
     force = -sp.eye_array(kkt.multipliers.start, n) @ sp.eye_array(n, width)
-    loosening = [
-        dual_map(constraints, region, kkt),
-        *(_held(each, kkt) for each in limits),
-    ]
+    loosening = [dual_map(constraints, origin.region, kkt), *(_held(each, kkt) for each in limits)]
     spread = sp.block_diag([force, sp.vstack(loosening).T], format="csr")
-    is_smooth = not (constraints or limits) or _bounds_are_smooth(origin, kkt, moves)
-    return Perturbation(aslinearoperator(spread) @ local.in_parameter, is_smooth)
-
-
-def _auxiliary_variables(constraints: list[Any], origin: Origin) -> list[Any]:
-    own = {id(variable) for variable, _ in placed_variables(origin.X)}
-    return [v for v in nodes(constraints) if isinstance(v, cp.Variable) and id(v) not in own]
+    return aslinearoperator(spread) @ local.in_parameter
 
 
 def _limits(origin: Origin, moves: Moves) -> list[_Limit]:
@@ -128,34 +112,3 @@ def _moving_terms(expression: Any, moves: Moves) -> Any:
     terms = operands(expression) if name_of(expression) == "AddExpression" else [expression]
     moving = [term for term in terms if moves.is_in([term])]
     return sum(moving, cp.Constant(np.zeros(expression.shape)))
-
-
-def _is_exact(local: Local, moves: Moves, n: int, width: int) -> bool:
-    """Whether no corner moves with the Parameter, and it multiplies no auxiliary variable."""
-    weights = moves.generic()
-    weights += LEAST_WEIGHT * largest(weights)
-    if not is_finite(local.value[:n]) or (local.in_parameter @ weights)[n:width].any():
-        return False
-    return local.is_continuous(weights, NEAR) and local.is_smooth(np.zeros(width), weights, NEAR)
-
-
-def _bounds_are_smooth(origin: Origin, kkt: LinearizedKKT, moves: Moves) -> bool:
-    """The presolve keeps the tighter of two bounds, which hides the corner where they are equal."""
-    tangent, n = kkt.tangent, origin.x.size
-    change = NEAR * (moves.directions @ moves.generic())
-    limits = np.r_[origin.region.lower, origin.region.upper]
-    near = NEAR * tangent.size * np.tile(tangent.form.unit[:n], 2)
-    touched = np.flatnonzero(np.abs(limits - np.tile(origin.x, 2)) <= near)
-    if not touched.size:
-        return True
-
-    def shift(by: Vector) -> Vector:
-        with moves.by(by):
-            region = origin.region_now()
-        return np.asarray(np.r_[region.lower, region.upper][touched] - limits[touched])
-
-    try:
-        up, down = shift(change), shift(-change)
-    except EmptySetError:
-        return False
-    return largest(up + down) <= LOPSIDED * largest(up - down)

@@ -10,6 +10,7 @@ from vicvx.expressions.formula import Formula
 
 JUMP = 1e-3  # a smooth slope changes far less than this over a barely visible move
 FARTHER = 8  # times that move: a smooth change then grows at least half as much, a jump not at all
+ERRORS = 1e3  # a slope that halves within so many of x's errors has fewer than three digits
 
 
 class Local:
@@ -49,13 +50,20 @@ class Local:
         wider = np.abs(slopes_at(FARTHER * share) - slopes_at(-FARTHER * share)).max(axis=1)
         return _is_small(np.maximum(jump - 2 * wider / FARTHER, 0), size)
 
-    def is_continuous(self, weights: Vector, share: float) -> bool:
-        """Whether the slope accounts for the change over a small `share` of a move, either way."""
-        dp = share * (self._directions @ weights)
-        ahead, behind = (self._program.value(self._point + move, self._given) for move in (dp, -dp))
-        expected = 2 * share * (self.in_parameter @ weights)
-        surprise = np.nan_to_num(np.abs(ahead - behind - expected))  # a bound may be infinite
-        return _is_small(surprise, np.abs(expected) + share * np.nan_to_num(np.abs(ahead)))
+    def is_singular(self, error: Vector) -> bool:
+        """Whether x is within a few of its errors of where a slope is infinite, as a log's is."""
+        move = np.pad(error, (0, self._point.size - error.size))
+
+        def slopes_at(length: float) -> Vector:
+            J = self._program.linearized(self._point + length * move, self._given)
+            return np.abs(J.forward(move[:, None]))
+
+        here = slopes_at(0)
+        for way in (1, -1):
+            near, far = slopes_at(way * ERRORS), slopes_at(way * ERRORS**2)
+            if np.any((far > 0) & (far < near) & (near < here / 2)):
+                return True
+        return False
 
 
 def _is_small(change: Vector, size: Vector) -> bool:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager
+from copy import copy
 from typing import Any
 
 import cvxpy as cp
@@ -9,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from vicvx.arrays import Matrix, Vector, largest
-from vicvx.derivatives import differences
+from vicvx.derivatives.differences import Differences
 from vicvx.errors import EmptySetError, InputError
 from vicvx.from_cvxpy import parameters_in
 from vicvx.from_cvxpy.leaves import holding, is_symmetric, stored_entries
@@ -19,18 +20,19 @@ from vicvx.from_cvxpy.values import current_value
 class Moves:
     """Each column of `directions` moves the Parameter's stored entries from `value`."""
 
-    def __init__(self, parameter: Any, directions: Matrix | None = None) -> None:
+    def __init__(self, parameter: Any) -> None:
         if not isinstance(parameter, cp.Parameter):
             raise InputError(f"parameter must be a cvxpy.Parameter, not {type(parameter).__name__}")
         if isinstance(parameter, cp.CallbackParam):
             raise InputError("a CallbackParam cannot be moved; pass the Parameter that it reads")
         self.parameter, self.value = parameter, current_value(parameter)
-        self.directions = (
-            _each_entry(parameter, self.value.size) if directions is None else directions
-        )
-        self.count: int = self.directions.shape[1]
+        self.directions = _each_entry(parameter, self.value.size)
         self._size = np.abs(np.where(np.isfinite(self.value), self.value, 0))  # by entry
         self._largest = largest(self._size)
+
+    @property
+    def count(self) -> int:
+        return int(self.directions.shape[1])
 
     def generic(self) -> Vector:
         """Weights that raise all entries by about their own size, and no two alike."""
@@ -39,7 +41,16 @@ class Moves:
         return np.asarray(weights * (self.directions.T @ scale))
 
     def separately(self) -> list["Moves"]:
-        return [Moves(self.parameter, self.directions[:, [j]]) for j in range(self.count)]
+        return [self._with(directions=self.directions[:, [j]]) for j in range(self.count)]
+
+    def after(self, change: Vector) -> "Moves":
+        """The sizes stay, or an entry that has just left zero would seem tiny."""
+        return self._with(value=self.value + change)
+
+    def _with(self, **changes: Any) -> "Moves":
+        other = copy(self)
+        vars(other).update(changes)
+        return other
 
     def is_in(self, roots: list[Any]) -> bool:
         return any(each is self.parameter for each in parameters_in(roots))
@@ -59,28 +70,20 @@ class Moves:
     def by(self, change: Vector) -> AbstractContextManager[None]:
         return holding(self.parameter, self.value + change)
 
-    def slopes(self, function: Callable[[], Vector]) -> tuple[Matrix, bool]:
-        """Of a function that reads the Parameter, in each direction; and if it is smooth."""
-        centre = function()
-        found = (self._slope(function, centre, column) for column in range(self.count))
-        return differences.as_matrix(found, centre.size)
+    def differences(self, function: Callable[[], Vector], terms: Vector) -> Differences:
+        """Of a function that reads the Parameter, and that sums `terms` of these sizes."""
 
-    def _slope(
-        self, function: Callable[[], Vector], centre: Vector, column: int
-    ) -> differences.Slope:
-        span = slice(*self.directions.indptr[column : column + 2])
-        entries, weights = self.directions.indices[span], self.directions.data[span]
-
-        def moved(length: float) -> Vector:
-            change = np.zeros(self.value.size)
-            change[entries] = length * weights
+        def moved(weights: Vector) -> Vector:
+            change = self.directions @ weights
             try:
                 with self.by(change):
-                    return function() if self.allows(change) else centre * np.nan
+                    return function() if self.allows(change) else terms * np.nan
             except EmptySetError:
-                return centre * np.nan
+                return terms + np.inf
 
-        return differences.slope(moved, centre, largest(self._size[entries]), max(self._largest, 1))
+        sizes, typical = self.directions.T @ self._size, max(self._largest, 1)
+        room = np.full(self.count, -np.inf if self.parameter.is_nonpos() else np.inf)
+        return Differences(moved, function(), terms, sizes, typical, room)
 
     def shaped(self, columns: Vector) -> Vector:
         """From one column for each stored entry, to the Parameter's axes."""

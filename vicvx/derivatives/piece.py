@@ -5,6 +5,7 @@
 All are operators, so the product is taken from whichever end needs fewer solves with K.
 """
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,18 +16,21 @@ from vicvx.conic.form import PrimalDual
 from vicvx.conic.units.ruiz import typical_slopes
 from vicvx.derivatives import perturbations
 from vicvx.derivatives.jacobian import jacobian_at
-from vicvx.derivatives.kkt import LinearizedKKT
+from vicvx.derivatives.kkt import SAMPLES, LinearizedKKT
 from vicvx.derivatives.lagrangian import through_constraints
 from vicvx.derivatives.origin import Origin
 from vicvx.derivatives.parameter import Moves
 from vicvx.derivatives.tangent import NEAR
 from vicvx.derivatives.targets import target_of
 from vicvx.errors import InputError
-from vicvx.expressions.operator import FormulaF, placed_variables
-from vicvx.from_cvxpy.trees import free_variables, operands
+from vicvx.expressions.operator import FormulaF
+from vicvx.sets.columns.equilibrium import Balance
+from vicvx.sets.columns.face import Face
+from vicvx.sets.projectors.base import Solution
 
 UNIQUE = 1e-6  # the share of a random change of the target that K's null space may account for
 LONGEST_PROBE = 10 * NEAR  # of the Parameter, even if the solution has not visibly moved by then
+SPREAD = 1e-2  # the share of the largest entry's error that may reach any other
 BATCH = 16  # right-hand sides at a time, which bounds the memory
 ELSEWHERE, NUDGE = 0.1, 1e-2  # moves of x and of the Parameter: visible, yet likely in F's domain
 
@@ -35,52 +39,45 @@ class Piece:
     """The Parameters must have the values that `origin` was solved for."""
 
     def __init__(self, origin: Origin, moves: Moves, of: Any) -> None:
-        self._origin, self._moves, self._region = origin, moves, origin.region.spelled_out()
-        if self._region.form is None:
+        self._origin, self._moves = origin, moves
+        if origin.region.is_oracle:
             raise InputError("a derivative needs X's constraints, which a ProjectionSet hides")
-        J, self._is_smooth = jacobian_at(origin)
-        self._kkt = LinearizedKKT(self._region.form, self._solution(J), J)
-        self.target = target_of(of, origin, self._region, self._kkt, moves)
+        J, self.has_smooth_data = jacobian_at(origin)
+        region, solution, self._face = origin.region, self._solution(J), None
+        if isinstance(solution, Balance):
+            balance = replace(solution, costs=origin.f)
+            self._face = Face(balance, origin.x, region.lower, region.upper)
+            self._kkt = LinearizedKKT(self._face.form, self._face.solution, J)
+        else:
+            assert region.form is not None
+            self._kkt = LinearizedKKT(region.form, solution, J)
+        self.target = target_of(of, origin, self._kkt, moves)
 
         self._rhs, is_smooth, self._local_F, _ = perturbations.through_F(origin, self._kkt, moves)
-        self._is_smooth &= is_smooth
+        self.has_smooth_data &= is_smooth
         self._shift = None
         in_X = [parameter for parameter, _ in origin.values]
         self._moves_X = moves.is_in(in_X) or moves.may_hide_in(in_X)
         if self._moves_X:
             through_X = self._through_X()
             self._rhs, self._shift = self._rhs + through_X.rhs, through_X.shift
-            self._is_smooth &= through_X.is_smooth
+            self.has_smooth_data &= through_X.is_smooth
 
-    def _solution(self, J: Matrix) -> PrimalDual:
-        """A solve that did not work on the conic form has no multipliers in it yet."""
+    def _solution(self, J: Matrix) -> Solution:
+        """A solve that worked without multipliers gets them from a projection."""
         origin = self._origin
-        if self._region is origin.region and isinstance(origin.solution, PrimalDual):
+        if isinstance(origin.solution, PrimalDual | Balance):
             return origin.solution
         gamma = perturbations.typical_slope(typical_slopes(J), origin)
-        return perturbations.projection(self._region, origin, gamma)[1]
+        return perturbations.projection(origin.region, origin, gamma)[1]
 
     def _through_X(self) -> perturbations.Perturbation:
-        """Exactly if that is possible, and else by differences."""
-        origin, constraint = self._origin, self.target.constraint
-        asked = [] if constraint is None else [constraint]
-        if all(map(self._is_read_directly, asked)):
-            exact = through_constraints(origin, self._region, self._kkt, self._moves)
-            if exact is not None:
-                return exact
-        return perturbations.through_projections(origin, self._kkt, self._moves, asked)
-
-    def _is_read_directly(self, constraint: Any) -> bool:
-        """The presolve rescales the multipliers of some curved constraints by their own data."""
-        own = {id(variable) for variable, _ in placed_variables(self._origin.X)}
-        is_flat = all(side.is_affine() for side in operands(constraint))
-        is_plain = is_flat and own.issuperset(map(id, free_variables(constraint)))
-        return is_plain or self._kkt.form.is_polyhedral
-
-    @property
-    def is_exact(self) -> bool:
-        """Whether it took no differences."""
-        return self._local_F is not None and self._shift is None
+        origin, kkt, moves = self._origin, self._kkt, self._moves
+        if self._face is not None:
+            return perturbations.through_bounds(origin, kkt, moves)
+        asked = [] if self.target.constraint is None else [self.target.constraint]
+        exact = through_constraints(origin, kkt, moves)
+        return perturbations.through_projections(origin, kkt, moves, asked, exact)
 
     def derivative(self) -> Vector:
         """A column for each move."""
@@ -101,17 +98,37 @@ class Piece:
         )
         return bool(np.all(null <= UNIQUE * (random + UNIQUE * largest(random))))
 
-    def is_smooth(self) -> bool:
-        """Whether a small move of all the Parameter's entries, either way, stays on this piece."""
+    def is_singular(self) -> bool:
+        """Whether the target is so steep that the error in x decides its slope."""
+        origin, local = self._origin, self.target.local
+        return local is not None and local.is_singular(self._kkt.error(origin.x, origin.f))
+
+    def corner(self) -> float | None:
+        """None if a small move of all the Parameter's entries, either way, stays on this piece.
+
+        Otherwise a share of that move which leaves it, or zero if any will do.
+        """
         weights = self._moves.generic()
-        change, share, keeps_active_set = self._kkt.probe(self._rhs @ weights)
-        if not (self._is_smooth and keeps_active_set):
-            return False
+        change, share, corner = self._kkt.probe(self._rhs @ weights)
+        if corner is None and self._face is not None:
+            corner = self._face.leaves_at(self._kkt.parts(change))
+        if corner is not None:
+            return corner
         if self._shift is not None:
             change = change + self._shift.x @ weights
         dx, share = change[: self._origin.x.size], min(share, LONGEST_PROBE)
         formulas = [each for each in (self._local_F, self.target.local) if each is not None]
-        return all(formula.is_smooth(dx, weights, share) for formula in formulas)
+        is_smooth = self.has_smooth_data and all(
+            each.is_smooth(dx, weights, share) for each in formulas
+        )
+        return None if is_smooth else 0.0
+
+    def noise(self) -> Vector:
+        """The error in each entry of the target's derivative, for a move of all entries."""
+        change = self._kkt.inverse() @ (self._rhs @ self._moves.generic())
+        signs = np.random.default_rng(0).normal(size=(change.size, SAMPLES))
+        terms = np.abs(self.target.slopes @ (signs * change[:, None])).max(axis=1)
+        return np.asarray(NEAR * (terms + SPREAD * largest(terms)))
 
     def depends_on_it(self) -> bool:
         origin, moves, local = self._origin, self._moves, self.target.local

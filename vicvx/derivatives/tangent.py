@@ -21,7 +21,7 @@ from vicvx.conic.units.scaled_form import ScaledForm
 SOFTNESS = 2.0**-130  # the cones cap h at its inverse, which a power of two keeps exact
 RIGID = 1e20  # an h beyond this has met that cap
 NEAR = 1e-7  # a solution has about 8 digits, so what is this much smaller than it may be zero
-NEGLIGIBLE = 1e-11  # a multiplier this much smaller than the solution makes nothing active
+NEGLIGIBLE = 1e-11  # a multiplier this much smaller than its terms makes nothing active
 
 
 class ActiveSet(NamedTuple):
@@ -47,7 +47,7 @@ class Tangent:
     w = z + ν and v = s − λ are the vectors whose projections give the point and multipliers.
     """
 
-    def __init__(self, form: ConicForm, solution: PrimalDual, slopes: Vector) -> None:
+    def __init__(self, form: ConicForm, solution: PrimalDual, slopes: Vector, J: Matrix) -> None:
         self.form = scaled = ScaledForm(form, slopes)
         self.point = point = scaled.from_form(solution)
         self.row_map = scaled.row_map
@@ -55,11 +55,22 @@ class Tangent:
         self.slack = scaled.b - scaled.A @ point.z
         self.slack[: self._cones.equalities] = 0
         self.size = max(map(largest, point)) or 1.0
+        self.w_sizes, self.v_sizes = self._sizes(abs(J) @ np.abs(solution.z[: form.n]))
         on_lower, on_upper = point.z <= scaled.lower, point.z >= scaled.upper
         inward = np.subtract(on_lower, on_upper, dtype=float)
-        nudge = NEGLIGIBLE * self.size  # towards the inactive side
-        self._w = point.z + point.bounds + nudge * inward
-        self._v = self.slack - point.rows + nudge * scaled.rows.loosening
+        # What is on a corner but for its error counts as inactive.
+        self._w = point.z + point.bounds + NEGLIGIBLE * self.w_sizes * inward
+        self._v = self.slack - point.rows + NEGLIGIBLE * self.v_sizes * scaled.rows.loosening
+
+    def _sizes(self, terms_of_F: Vector) -> tuple[Vector, Vector]:
+        """Of the terms in each entry of w and of v, to which their errors are in proportion."""
+        form = self.form
+        A = abs(form.sparse_A.copy())  # `abs` sorts the indices, which the unscaled form shares
+        z, rows, bounds = map(np.abs, self.point)
+        of_w, of_v = z + bounds + A.T @ rows, A @ z + np.abs(form.b) + rows
+        of_w[: form.n] += form.unit[: form.n] * terms_of_F
+        least = SOFTNESS * self.size
+        return of_w + least, form.rows.cone_max(of_v) + least
 
     def active_set(self, dw: Vector | float = 0.0, dv: Vector | float = 0.0) -> ActiveSet:
         """At a corner, a small change of w and v chooses the side."""

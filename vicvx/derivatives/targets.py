@@ -17,7 +17,6 @@ from vicvx.errors import InputError
 from vicvx.expressions.formula import Formula
 from vicvx.expressions.operator import lowering_on, only_variable, placed_variables
 from vicvx.expressions.tape import flat_slots
-from vicvx.sets.regions import Region
 
 
 class Target(NamedTuple):
@@ -30,12 +29,12 @@ class Target(NamedTuple):
     constraint: Any = None  # one of X's
 
 
-def target_of(of: Any, origin: Origin, region: Region, kkt: LinearizedKKT, moves: Moves) -> Target:
+def target_of(of: Any, origin: Origin, kkt: LinearizedKKT, moves: Moves) -> Target:
     if of is None:
         layout = origin.shown or origin.X._layout
         return _entries(np.arange(layout.size), layout.shape, origin, kkt)
     if isinstance(of, cp.Constraint):
-        return _multiplier(of, origin, region, kkt)
+        return _multiplier(of, origin, kkt)
     expressions = list(of) if isinstance(of, list | tuple) else [of]
     if not expressions or not all(isinstance(each, cp.Expression) for each in expressions):
         found = type(of).__name__
@@ -53,13 +52,13 @@ def _entries(places: Indices, shape: Any, origin: Origin, kkt: LinearizedKKT) ->
     return Target(origin.x[places], shape, aslinearoperator(picked))
 
 
-def _multiplier(constraint: Any, origin: Origin, region: Region, kkt: LinearizedKKT) -> Target:
+def _multiplier(constraint: Any, origin: Origin, kkt: LinearizedKKT) -> Target:
     for priced, places in origin.prices:
         if priced is constraint:
             return _entries(np.concatenate(places, axis=None), _shape(places), origin, kkt)
-    parts = multipliers_of([constraint], region, kkt.solution)
+    parts = multipliers_of([constraint], origin.region, kkt.solution)
     multipliers = sp.eye_array(kkt.size, format="csr")[kkt.multipliers]
-    slopes = aslinearoperator(dual_map([constraint], region, kkt) @ multipliers)
+    slopes = aslinearoperator(dual_map([constraint], origin.region, kkt) @ multipliers)
     return Target(np.concatenate(parts, axis=None), _shape(parts), slopes, constraint=constraint)
 
 

@@ -205,7 +205,7 @@ def _with_x_first(column: Indices, A: Matrix, b: Vector, rows: Rows, cost: Vecto
     where = np.r_[column[stored], auxiliary], np.r_[stored, n:width]
     change = sp.csr_array((weights, where), (cost.size, width))
     free = np.full(width, np.inf)
-    form = ConicForm(n, A @ change, b, rows, -free, free, cost @ change)
+    form = ConicForm(n, (A @ change).sorted_indices(), b, rows, -free, free, cost @ change)
 
     leader = np.zeros(cost.size, int)  # one entry of x for each column
     leader[column[stored]] = stored

@@ -54,9 +54,11 @@ class ColumnRegion(Region):
         parts = [ConicRegion(self.catalogue.as_form()), self._box]
         return ConicRegion.combine(parts, [0, 0], self.catalogue.size)
 
-    def duals(self, solution: Balance) -> Duals:
-        x = np.clip(solution.mixture.point, self.lower, self.upper)
-        return self._box.duals(PrimalDual(x, np.zeros(0), solution.tolls))
+    def duals(self, solution: Balance | PrimalDual) -> Duals:
+        """A `PrimalDual` is that of a `Face`."""
+        n = self.catalogue.size
+        tolls = solution.tolls if isinstance(solution, Balance) else solution.bounds[:n]
+        return self._box.duals(PrimalDual(np.zeros(n), np.zeros(0), tolls))
 
     def adopt(self, solution: Solution) -> Balance | None:
         """What is of use here in the solution of any earlier problem."""
