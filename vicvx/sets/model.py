@@ -11,20 +11,22 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 import numpy as np
 
-from vicvx.arrays import Vector
+from vicvx.arrays import Vector, dense
 from vicvx.conic.form import ConicForm
 from vicvx.errors import InputError
 from vicvx.from_cvxpy import audit, using_cvxpy
 from vicvx.from_cvxpy.compiler import Compiled, Compiler
 from vicvx.from_cvxpy.constraints import as_bounds
 from vicvx.from_cvxpy.direct import Block, DirectReader, block_duals, with_blocks
-from vicvx.from_cvxpy.leaves import attributes_of, with_structure
+from vicvx.from_cvxpy.leaves import attributes_of, bounds_of, with_structure
 from vicvx.from_cvxpy.trees import brief, free_variables, nodes, originals
 from vicvx.from_cvxpy.values import Domains, Evaluation, constant_value, current_value
 from vicvx.sets.layout import Layout
 from vicvx.sets.multipliers import BoundOwner, RowOwner
 from vicvx.sets.projectors.solvers.base import MakeSolver
 from vicvx.sets.regions import ConicRegion
+
+PLAIN = {"nonneg", "nonpos", "bounds"}  # the attributes that are copied without the compiler
 
 
 class _Place(NamedTuple):
@@ -75,8 +77,8 @@ class Model:
         self._region: ConicRegion | None = None
 
     def _compiler_for(self, constraints: Sequence[Any]) -> Compiler | None:
-        """g needs it too, and so does any attribute of a variable other than a sign."""
-        are_plain = all(attributes_of(each) <= {"nonneg", "nonpos"} for each in self._variables)
+        """g needs it too, and so does any attribute of a variable other than a sign or bounds."""
+        are_plain = all(attributes_of(each) <= PLAIN for each in self._variables)
         if are_plain and not constraints and self.g is None:
             return None
         audit.check_conventions()
@@ -128,15 +130,17 @@ class Model:
     def _bounds_within(self, form: ConicForm) -> tuple[Vector, Vector, list[BoundOwner]]:
         lower, upper, owners = form.lower.copy(), form.upper.copy(), []
         for variable in self._variables:
-            attributes = attributes_of(variable)
+            attributes, (entries, shape) = attributes_of(variable), self._places[id(variable)]
+            if "bounds" in attributes and self._compiler is None:
+                lower[entries], upper[entries] = (
+                    _limit(b, shape, variable).ravel() for b in bounds_of(variable)
+                )
             if "nonneg" in attributes:
-                lower[self._places[id(variable)].entries] = 0
+                lower[entries] = np.maximum(lower[entries], 0)
             if "nonpos" in attributes:
-                upper[self._places[id(variable)].entries] = 0
+                upper[entries] = np.minimum(upper[entries], 0)
         for constraint, side, (entries, shape), limit in self._bounds:
-            value = np.full(shape, constant_value(limit))
-            if np.isnan(value).any():
-                raise InputError(f"the data of X must not be NaN, as it is in {brief(constraint)}")
+            value = _limit(limit, shape, constraint)
             if side > 0:
                 upper[entries] = np.minimum(upper[entries], value.ravel())
             else:
@@ -162,6 +166,13 @@ def _places(variables: Sequence[Any], original: dict[int, Any]) -> dict[int, _Pl
         places[id(variable)] = _Place(slice(start, start + variable.size), variable.shape)
         start += variable.size
     return {key: places[id(each)] for key, each in original.items() if id(each) in places}
+
+
+def _limit(bound: Any, shape: tuple[int, ...], owner: Any) -> Vector:
+    value = constant_value(bound) if isinstance(bound, cp.Expression) else dense(bound)
+    if np.isnan(value).any():
+        raise InputError(f"the data of X must not be NaN, as it is in {brief(owner)}")
+    return np.full(shape, value)
 
 
 def _require_within(g: Any, places: dict[int, _Place]) -> None:

@@ -80,6 +80,6 @@ def _extended_basis(D: Matrix, chosen: Mask, candidates: Mask) -> Mask:
         if chosen.any():
             probes -= basis.T @ splu(sp.csc_array(basis @ basis.T)).solve(basis @ probes)
         places, _, U = lu((D[rest] @ probes) / np.diff(D.indptr)[rest, None], p_indices=True)
-        rank = np.count_nonzero(np.abs(U.diagonal()) > INDEPENDENT)
+        rank = int(np.sum(np.abs(U.diagonal()) > INDEPENDENT))
         chosen[rest[places < rank]] = True
     return chosen
