@@ -1,4 +1,4 @@
-"""`Flows` on growing grids, and on a TNTP network against AequilibraE.
+"""`Flows` on growing grids and on a TNTP network: solves, AequilibraE, and gradients in tolls.
 
 Each solve has a fresh process, and is checked by shortest paths. AequilibraE may live in an
 environment of its own: give that environment's Python as --peer.
@@ -12,6 +12,7 @@ import sys
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
+import cvxpy as cp
 import numpy as np
 from networks import grid, relative_gap
 from scale import peak_megabytes
@@ -20,7 +21,9 @@ from timing import rounded, table, timed
 import vicvx
 
 GRIDS = ((13, 79), (18, 112), (25, 158), (36, 224))  # the side, and the zones
+GRADIENT_GRIDS = 3  # each takes three more solves
 PEER_GAP = 1e-5
+STEP = 1e-7  # of a difference in the tolls; a longer one brings other routes into use
 
 
 def solved(roads):
@@ -38,6 +41,28 @@ def on_grid(side, zones):
     millions = roads.tail.size * zones / 1e6
     figures = seconds, memory, seconds / millions, (memory - before) / millions
     return f"{roads.tail.size:,}", f"{len(roads.demand):,}", iterations, *map(rounded, figures)
+
+
+def toll_gradient(name, roads):
+    """The slope of the total travel time in every link's toll, against one central difference."""
+    size = roads.tail.size
+    centre = roads.free_time * np.random.default_rng(0).uniform(0, 0.1, size)
+    toll, along = cp.Parameter(size, value=centre), roads.free_time * np.cos(np.arange(size))
+
+    def solve(start=None):
+        return vicvx.solve(lambda x: roads.F(x) + toll.value, roads.X, start, jac=roads.jac)
+
+    def total_time(step):
+        toll.value = centre + step * along
+        x = solve(result).x
+        return x @ roads.F(x)
+
+    solving, result = timed(solve)
+    marginal = roads.F(result.x) + roads.jac(result.x) @ result.x
+    seconds, gradient = timed(result.derivative, toll, of=marginal @ cp.Variable(size))
+    figures = solving, seconds, seconds / solving, peak_megabytes()
+    error = 1 - 2 * STEP * (gradient @ along) / (total_time(STEP) - total_time(-STEP))
+    return name, f"{size:,}", *map(rounded, figures), f"{abs(error):.0e}"
 
 
 def in_fresh_process(work, *arguments):
@@ -64,8 +89,7 @@ def by_aequilibrae(roads, python):
     return seconds, relative_gap(roads, np.array(flow), roads.F(np.array(flow)))
 
 
-def race(tntp, python):
-    roads, name = vicvx.problems.read_tntp(*tntp), Path(tntp[0]).stem.split("_")[0]
+def race(name, roads, python):
     seconds, memory, gap, _ = in_fresh_process(solved, roads)
     rows = [("vicvx", rounded(seconds), f"{gap:.0e}", rounded(memory))]
     peer = by_aequilibrae(roads, python)
@@ -81,9 +105,17 @@ def growth(grids):
     return table(header, [in_fresh_process(on_grid, *sizes) for sizes in grids])
 
 
+def gradients(networks):
+    header = ["gradient in all tolls", "links", "solve, seconds", "gradient, seconds", "ratio"]
+    header += ["peak MB", "off a difference by"]
+    return table(header, [in_fresh_process(toll_gradient, *each) for each in networks])
+
+
 def report(tntp=None, python=sys.executable, grids=GRIDS):
-    tables = [race(tntp, python)] if tntp else []
-    return "\n\n".join([*tables, growth(grids)] if grids else tables)
+    cities = [(Path(tntp[0]).stem.split("_")[0], vicvx.problems.read_tntp(*tntp))] if tntp else []
+    tables = [race(*city, python) for city in cities] + ([growth(grids)] if grids else [])
+    networks = [*cities, *(("grid", grid(*sizes)) for sizes in grids[:GRADIENT_GRIDS])]
+    return "\n\n".join([*tables, gradients(networks)])
 
 
 if __name__ == "__main__":

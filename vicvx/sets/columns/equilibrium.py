@@ -14,19 +14,23 @@ capacity, the mixture first holds a share of the totals, and that load grows wit
 import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from weakref import WeakValueDictionary
 
 import numpy as np
 
 from vicvx.arrays import TINY, Matrix, Vector, clip, dot, is_finite, largest
 from vicvx.clock import Clock
 from vicvx.sets.columns import control
-from vicvx.sets.columns.mixture import POINT_ROUNDING, Mixture
+from vicvx.sets.columns.mixture import POINT_ROUNDING, Catalogue, Mixture
 from vicvx.sets.columns.moves import Moves
 from vicvx.sets.columns.step import Slope, StepProblem
 from vicvx.sets.columns.tolls import Tolls
 
 STEPS = 3  # the most in one round
 ENOUGH = 0.1  # the share of a round's gap at which new columns are worth more than further steps
+
+# The mixtures that a result or a projector still holds. Each proves that its point is in its set.
+_FOUND = WeakValueDictionary[int, Mixture]()
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,6 +75,18 @@ def errors(
     return float(np.append(savings, needless_tolls).max()), float(outside.max())
 
 
+def known_mixture(
+    catalogue: Catalogue, x: Vector, lower: Vector, upper: Vector
+) -> tuple[Mixture, float] | None:
+    """One that was found earlier and gives x, with how far it is outside the bounds, relatively."""
+    for reference in reversed(_FOUND.valuerefs()):
+        if (mixture := reference()) is not None and mixture.catalogue is catalogue:
+            point, sizes = mixture.point, _flow_sizes(mixture, x)
+            if np.all(np.abs(clip(point, lower, upper) - x) <= POINT_ROUNDING * sizes):
+                return mixture, largest((point - x) / sizes)
+    return None
+
+
 def _flow_sizes(mixture: Mixture, x: Vector) -> Vector:
     """What a change in each entry of x is measured against."""
     totals = mixture.catalogue.totals
@@ -107,6 +123,7 @@ class Equilibration:
             gap, is_loaded = self._gap(), self._load == 1
             idle = progress.idle_rounds(state.worst, state.outside, gap, 1 - self._load)
             if is_loaded:
+                _FOUND[id(self._mixture)] = self._mixture
                 yield state
                 if control.is_at_rounding(state.error, state.outside, idle):
                     return

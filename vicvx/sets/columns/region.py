@@ -10,11 +10,11 @@ from vicvx.clock import Clock
 from vicvx.conic.form import ConicForm, PrimalDual
 from vicvx.errors import EmptySetError
 from vicvx.metric import Metric
-from vicvx.sets.columns.equilibrium import Balance, Equilibration, Round, errors
+from vicvx.sets.columns.equilibrium import Balance, Equilibration, Round, errors, known_mixture
 from vicvx.sets.columns.mixture import Catalogue, Mixture
 from vicvx.sets.columns.moves import Moves
 from vicvx.sets.multipliers import Duals
-from vicvx.sets.projectors.base import Projector, Solution
+from vicvx.sets.projectors.base import PROMISED_ACCURACY, Projector, Solution
 from vicvx.sets.regions import ConicRegion, Region
 
 BASE_COST = 0.01  # of a cold start's range of costs, so that it prefers short columns
@@ -104,6 +104,10 @@ class ColumnProjector(Projector):
 
     def project(self, point: Vector, step: float = 1.0) -> Vector:
         region, start = self._region, self._last.times(step) if self._last else None
+        known = known_mixture(region.catalogue, point, region.lower, region.upper)
+        if known and known[1] <= PROMISED_ACCURACY:
+            self._last, self.error = Balance(known[0], 0 * point, 0 * point), known[1]
+            return np.clip(point, region.lower, region.upper)
         with np.errstate(all="ignore"):
             rounds = region.toward(point, self._metric, self._clock, start)
             best = min(rounds, key=lambda one: one.worst, default=None)
