@@ -74,17 +74,20 @@ def by_solves(value, parameter, direction, step=1e-4):
 @pytest.mark.parametrize("seed", SEEDS)
 @pytest.mark.parametrize("kind", CONSTRAINTS)
 def test_random_problems(kind, seed):
-    """Odd seeds have a Python F, and x in other units. Random data have no corner."""
+    """Odd seeds have a Python F, and other units. Random data have no corner."""
     rng = np.random.default_rng([seed, len(kind)])
-    x, p = cp.Variable(3), cp.Parameter(3, pos=True, value=rng.uniform(0.7, 1.3, 3))
-    unit, skew = 10.0 ** (rng.integers(-3, 4) * (seed % 2)), rng.normal(size=(3, 3)) / 2
+    unit, size = 10.0 ** (rng.integers(-2, 3, 3) * (seed % 2)), 1e-6 ** (seed % 2)
+    x, p = cp.Variable(3), cp.Parameter(3, pos=True, value=size * rng.uniform(0.7, 1.3, 3))
+    skew = rng.normal(size=(3, 3)) / 2
     M, pull = np.eye(3) + skew - skew.T, 4 * rng.normal(size=3)
-    X, direction = ConvexSet(x, CONSTRAINTS[kind](x / unit, p)), rng.normal(size=3)
-    F = (lambda z: M @ z / unit - pull * p.value) if seed % 2 else M @ x - cp.multiply(pull, p)
+    X, direction = ConvexSet(x, CONSTRAINTS[kind](x / unit, p / size)), size * rng.normal(size=3)
+    F = M @ x - cp.multiply(pull, p)
+    if seed % 2:
+        F = lambda z: (M @ (z / unit) - pull * p.value / size) / unit  # noqa: E731
     found = outcome(vicvx.solve(F, X), p)
     expected = by_solves(lambda: vicvx.solve(F, X).x, p, direction)
     assert found is not None
-    assert_allclose(found @ direction, expected, atol=1e-5 * (np.abs(expected).max() + unit))
+    assert_allclose(found @ direction / unit, expected / unit, atol=1e-5, rtol=1e-5)
 
 
 @pytest.mark.parametrize("structure", ["symmetric", "PSD", "NSD"])

@@ -90,7 +90,7 @@ class Differences:
         """`own` is the size of what moves, and `typical` that of its neighbours."""
         best = None
         for step in _steps(own, typical):
-            found = self._three_points(direction, step)
+            found = (self._tried if step > STEP * own > 0 else self._three_points)(direction, step)
             if not is_finite(found.value):
                 continue
             if np.all(found.bend <= AGREEMENT * largest(found.value) + found.rounding):
@@ -107,15 +107,19 @@ class Differences:
             if largest(found.rounding) <= DIGITS * largest(found.value):
                 break
             step /= SHRINK
-            try:
-                longer = self._three_points(direction, step)
-            except (ValueError, ArithmeticError):  # the step has left f's domain
-                break
+            longer = self._tried(direction, step)
             is_alike = np.abs(longer.value - found.value) <= found.rounding
             found = Slope(*np.where(is_alike, longer[:3], found[:3]))
             if not is_alike.all():
                 break
         return found
+
+    def _tried(self, direction: Vector, step: float) -> Slope:
+        """For a step that is long beside what it moves, and so may leave f's domain."""
+        try:
+            return self._three_points(direction, step)
+        except (ValueError, ArithmeticError):
+            return Slope(*np.full((3, self.centre.size), np.nan))
 
     def _three_points(self, direction: Vector, step: float) -> Slope:
         """The slope of a parabola. At an edge of f's domain, all three points are on one side."""

@@ -20,6 +20,7 @@ from vicvx.derivatives.kkt import SAMPLES, LinearizedKKT
 from vicvx.derivatives.lagrangian import through_constraints
 from vicvx.derivatives.origin import Origin
 from vicvx.derivatives.parameter import Moves
+from vicvx.derivatives.projection import SPREAD, Projection, through_projections
 from vicvx.derivatives.tangent import NEAR
 from vicvx.derivatives.targets import target_of
 from vicvx.errors import InputError
@@ -30,7 +31,6 @@ from vicvx.sets.projectors.base import Solution
 
 UNIQUE = 1e-6  # the share of a random change of the target that K's null space may account for
 LONGEST_PROBE = 10 * NEAR  # of the Parameter, even if the solution has not visibly moved by then
-SPREAD = 1e-2  # the share of the largest entry's error that may reach any other
 BATCH = 16  # right-hand sides at a time, which bounds the memory
 ELSEWHERE, NUDGE = 0.1, 1e-2  # moves of x and of the Parameter: visible, yet likely in F's domain
 
@@ -68,8 +68,7 @@ class Piece:
         origin = self._origin
         if isinstance(origin.solution, PrimalDual | Balance):
             return origin.solution
-        gamma = perturbations.typical_slope(typical_slopes(J), origin)
-        return perturbations.projection(origin.region, origin, gamma)[1]
+        return Projection(origin, typical_slopes(J)).onto(origin.region)[1]
 
     def _through_X(self) -> perturbations.Perturbation:
         origin, kkt, moves = self._origin, self._kkt, self._moves
@@ -77,7 +76,7 @@ class Piece:
             return perturbations.through_bounds(origin, kkt, moves)
         asked = [] if self.target.constraint is None else [self.target.constraint]
         exact = through_constraints(origin, kkt, moves)
-        return perturbations.through_projections(origin, kkt, moves, asked, exact)
+        return through_projections(origin, kkt, moves, asked, exact)
 
     def derivative(self) -> Vector:
         """A column for each move."""
