@@ -5,6 +5,7 @@ import sys
 from pathlib import Path
 
 import cities
+import large_models
 import modelling
 import peers
 import plain_loop
@@ -38,6 +39,7 @@ if __name__ == "__main__":
         "peers": peers.report,
         "stacks": stacks.report,
         "modelling": modelling.report,
+        "large_models": large_models.report,
         "cities": lambda: cities.report(options.tntp, options.peer),
         "profiles": lambda: profiles.report(options.write and DOCS / "images" / "profiles.png"),
         "scale": lambda: scale.report(options.tntp),

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from vicvx.arrays import Indices
+from vicvx.arrays import Indices, Mask
 from vicvx.expressions.graph import SLOT, Graph, Stage
 
 MANY = 200  # a dense block of a lower order is factored as quickly as a sparse one
@@ -37,6 +37,19 @@ def find_aggregates(graph: Graph, outputs: Indices, unknowns: Indices) -> Indice
         width[stage.slots] = np.where(is_aggregate[stage.slots], 1, paths)
     slots = np.flatnonzero(is_aggregate)
     return slots if slots.size <= FEW * unknowns.size else slots[:0]
+
+
+def find_hubs(graph: Graph, unknowns: Indices) -> tuple[Indices, Mask]:
+    """Slots with many paths from the unknowns and many direct readers; and which are nonlinear."""
+    behind, readers = graph.marking(unknowns).astype(SLOT), np.zeros(graph.size, SLOT)
+    is_nonlinear = np.zeros(graph.size, bool)
+    for stage in graph.stages:
+        behind[stage.slots] = _gathered(stage, behind)
+        inherits = stage.totals(is_nonlinear[stage.source]) > 0
+        is_nonlinear[stage.slots] = inherits | (stage.function is not None)
+        np.add.at(readers, stage.source, SLOT(1))
+    hubs = np.flatnonzero(np.minimum(behind, readers) > NARROW)
+    return hubs, is_nonlinear[hubs]
 
 
 def _gathered(stage: Stage, paths: Indices) -> Indices:

@@ -13,6 +13,7 @@ import numpy as np
 
 from vicvx.arrays import dense
 from vicvx.expressions import functions as fn
+from vicvx.expressions.aggregates import NARROW
 from vicvx.expressions.algebra import accumulated, convolution, eliminated, matmul, reduced
 from vicvx.expressions.tape import Entries, Function, combination
 from vicvx.from_cvxpy.atoms import MOVES, axis_of, exponent_of, numeric, weights_of
@@ -100,6 +101,15 @@ def _geo_mean(atom: Any, x: Entries) -> Entries:
     return fn.EXP(fn.LOG(_lines(atom, x)).sum(weights_of(atom)))
 
 
+def _log_sum_exp(atom: Any, x: Entries) -> Entries:
+    """Pairs keep the digits of tiny slopes. One long sum is a hub, which saves memory."""
+    lines = _lines(atom, x)
+    if lines.shape[-1] <= NARROW:
+        return reduced(fn.LOGADDEXP, lines)
+    top = reduced(fn.MAXIMUM, lines)
+    return top + fn.LOG(fn.EXP(lines - top[..., None]).sum())
+
+
 def _matrix_frac(_: Any, X: Entries, P: Entries) -> Entries:
     pivots, Y = eliminated(P, X.reshape((P.shape[0], -1)))
     return ((Y * Y).sum() / pivots).sum()
@@ -172,7 +182,7 @@ SMOOTH: dict[str, Rule] = {
     "Prod": lambda atom, x: reduced(mul, _lines(atom, x)),
     "cumsum": lambda atom, x: _running(add, atom, x),
     "cumprod": lambda atom, x: _running(mul, atom, x),
-    "log_sum_exp": lambda atom, x: reduced(fn.LOGADDEXP, _lines(atom, x)),
+    "log_sum_exp": _log_sum_exp,
     "GeoMean": _geo_mean,
     "square of a norm": _sum_of_squares,
     "conv": lambda _, a, b: convolution(a.reshape(-1), b.reshape(-1)),

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from vicvx.arrays import Indices, Vector
-from vicvx.expressions.graph import Graph, ranges
+from vicvx.expressions.graph import SLOT, Graph, ranges
 from vicvx.expressions.tape import ONE, Entries, Tape
 
 NOBODY = -1
@@ -41,12 +41,12 @@ def gradients(tape: Tape, costs: Indices, unknowns: Indices, owners: Indices) ->
     owner[unknowns] = owners
     post(_Terms(np.arange(players), costs, np.full(players, ONE), np.ones(players)))
     while waiting:
-        player, slot, adjoint = _added_up(tape, waiting.pop(max(waiting)), players)
+        player, slot, adjoint, weight = _added_up(tape, waiting.pop(max(waiting)), players, owner)
         is_own = owner[slot] == player
         gradient[slot[is_own]] = adjoint[is_own]
         pair, edge = edges.open_to(player, slot)
         factor = _products(tape, adjoint[pair], edges.slope[edge])
-        post(_Terms(player[pair], edges.source[edge], factor, edges.weight[edge]))
+        post(_Terms(player[pair], edges.source[edge], factor, weight[pair] * edges.weight[edge]))
     return Entries(tape, gradient[unknowns])
 
 
@@ -60,19 +60,21 @@ class Edges:
         graph = tape.graph().leading_to(costs)
         self._several = costs.size
         owner = _owners_behind(graph, unknowns, owners, self._several)
-        table: list[tuple[Any, ...]] = [(costs[:0], costs[:0], np.zeros(0), costs[:0])]
+        none = np.zeros(0, SLOT)
+        table: list[tuple[Any, ...]] = [(costs[:0], none, np.zeros(0), none)]
         for stage in graph.stages:
             moves = owner[stage.source] != NOBODY
             moving = stage.with_edges(moves)
-            table.append((moving.target, moving.source, moving.weight, tape.slopes(stage, moves)))
-        target, source, weight, slope = map(np.concatenate, zip(*table, strict=True))
-        keys = self._key(target, owner[source])
-        order = np.argsort(keys, kind="stable")
-        self._keys = keys[order]
-        self.source, self.weight, self.slope = source[order], weight[order], slope[order]
+            keys = self._key(moving.target, owner[moving.source])
+            table.append((keys, moving.source, moving.weight, tape.slopes(stage, moves)))
+        columns = list(zip(*table, strict=True))
+        order = np.argsort(np.concatenate(columns[0]), kind="stable")
+        self._keys, self.source, self.weight, self.slope = (
+            np.concatenate(column)[order] for column in columns
+        )
 
     def _key(self, slot: Indices, owner: Indices | int) -> Indices:
-        return slot * (self._several + 1) + owner
+        return slot.astype(np.int64) * (self._several + 1) + owner
 
     def open_to(self, player: Indices, slot: Indices) -> tuple[Indices, Indices]:
         """The edges into each slot that may lead to its player, each with its pair's position."""
@@ -94,19 +96,20 @@ def _owners_behind(graph: Graph, unknowns: Indices, owners: Indices, several: in
     return np.where(least < most, several, most)
 
 
-def _added_up(tape: Tape, posted: list[_Terms], players: int) -> tuple[Indices, Indices, Indices]:
-    """The distinct players and slots, and the slot of each pair's adjoint."""
+def _added_up(tape: Tape, posted: list[_Terms], players: int, owner: Indices) -> _Terms:
+    """One term for each player and slot. Only an unknown's weight is multiplied in on the tape."""
     terms = _Terms(*map(np.concatenate, zip(*posted, strict=True)))
-    keys = terms.slot * players + terms.player
+    keys = terms.slot.astype(np.int64) * players + terms.player
     order = np.argsort(keys, kind="stable")
     pairs, counts = np.unique(keys, return_counts=True)
     factor, weight = terms.factor[order], terms.weight[order]
     first = counts.cumsum() - counts
+    slot, player = np.divmod(pairs, players)
     adjoint = factor[first]
-    is_sum = (counts > 1) | (weight[first] != 1)
+    is_sum = (counts > 1) | ((weight[first] != 1) & (owner[slot] == player))
     summed = is_sum.repeat(counts)
     adjoint[is_sum] = tape.sums(counts[is_sum], factor[summed], weight[summed]).slots
-    return pairs % players, pairs // players, adjoint
+    return _Terms(player, slot, adjoint, np.where(is_sum, 1, weight[first]))
 
 
 def _products(tape: Tape, left: Indices, right: Indices) -> Indices:

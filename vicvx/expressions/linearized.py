@@ -7,6 +7,10 @@ Let D hold the slope of each slot in each of its arguments. Small changes of the
 D is strictly triangular, so substitution solves that forwards for J u, and backwards for Jᵀw
 (Griewank and Walther, Evaluating Derivatives, 2008). The sparse J itself comes from multiplying
 the outputs' rows by D until only unknowns are left.
+
+A hub is a slot that depends on many and that many read, such as the denominator of market shares.
+Each row that passed through it would get a copy of all that lies behind it. So the rows first stop
+at the hubs, whose own rows are found once, and the hubs are substituted last.
 """
 
 from collections.abc import Sequence
@@ -18,10 +22,17 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
 from vicvx.arrays import Indices, Matrix, Vector, is_finite
+from vicvx.expressions.aggregates import find_hubs
+from vicvx.expressions.capacity import machine_memory, require_memory
 from vicvx.expressions.graph import SLOT, Graph, Numbering, by_rows
 
 # The overhead of one sparse product, in entries of a dense array that could be filled meanwhile.
 SPARSE_OVERHEAD = 30_000
+BYTES_PER_ENTRY = 36  # a value and an index, in each of the three copies that J's assembly holds
+FILLED = (
+    "Build each total that many use once, and use that object everywhere; or write F as a "
+    "function, with a LinearOperator as jac"
+)
 
 
 class _Block(NamedTuple):
@@ -35,16 +46,19 @@ class _Block(NamedTuple):
 class Pattern:
     """What the Jacobians at all points have in common. `graph` has only the edges that move.
 
-    The slots are numbered in this order: the n unknowns; the core, which is the functions and all
-    that they read; the remaining sums; and one that stands for every output that does not move.
+    The slots are numbered in this order: the n unknowns; the core, which is the functions, the hubs
+    after them, and all that these read; the remaining sums; and one that stands for every output
+    that does not move.
     """
 
     def __init__(self, graph: Graph, outputs: Indices, unknowns: Indices) -> None:
         functions = [stage.slots for stage in graph.stages if stage.function is not None]
-        in_core = graph.ancestors(np.concatenate([outputs[:0], *functions]))
+        hubs, are_nonlinear = find_hubs(graph, unknowns)
+        in_core = graph.ancestors(np.concatenate([hubs[are_nonlinear], *functions]))
         core, sums = graph.within(in_core).stages, graph.within(~in_core).stages
         numbering = Numbering(Graph(core + sums, graph.size), unknowns)
         self.n, self.size = unknowns.size, numbering.size + 1
+        self.hubs = numbering.of_slot[hubs[in_core[hubs]]]
         self.outputs = numbering.of_slot[outputs].astype(np.intp)
         self.slots = [unknowns, *(stage.slots for stage in core + sums)]  # in that order
         self.depth = len({stage.depth for stage in graph.stages})
@@ -61,14 +75,30 @@ class Pattern:
         self.core, self.sums = blocks[: len(core)], blocks[len(core) :]
 
     @cached_property
-    def core_matrix(self) -> Matrix:
-        """D as far as the end of the core, with the identity for the unknowns."""
-        return _below_identity(self.n, [block.rows for block in self.core])
+    def to_hubs(self) -> tuple[Matrix, Matrix, Matrix]:
+        """The outputs' constant part in the unknowns; and rows and D for the rest, up to the hubs.
 
-    @cached_property
-    def through_sums(self) -> tuple[Matrix, Matrix]:
+        A stand-in for each hub follows the unknowns, and D is the identity on both. The rows are
+        those of the outputs, and then those of the hubs.
+        """
+        (direct, of_core), n, count = self._through_sums(), self.n, self.hubs.size
+        width = of_core.shape[1] + count
+        renamed = np.r_[:n, n + count : width].astype(SLOT)
+        renamed[self.hubs] = np.arange(n, n + count)
+
+        def stopped(rows: Matrix) -> Matrix:
+            return by_rows(rows.data, renamed[rows.indices], np.diff(rows.indptr), width)
+
+        of_hubs = by_rows(np.ones(count), self.hubs + count, np.ones(count, SLOT), width)
+        D = _below_identity(n + count, [stopped(block.rows) for block in self.core])
+        return direct, sp.vstack([stopped(of_core), of_hubs], "csr"), D
+
+    def _through_sums(self) -> tuple[Matrix, Matrix]:
         """The outputs as constant combinations: of the unknowns, and of the core."""
-        width, still = self.core_matrix.shape[0], sp.csr_array((1, self.size))
+        width, still = (
+            self.core[-1].span.stop if self.core else self.n,
+            sp.csr_array((1, self.size)),
+        )
         D = _below_identity(width, [*(block.rows for block in self.sums), still])
         J = _substituted(D[self.outputs], D, width)
         direct = J[:, : self.n]
@@ -120,11 +150,13 @@ class Linearized:
         pattern, n = self._pattern, self._pattern.n
         if pattern.size * n <= SPARSE_OVERHEAD * pattern.depth:
             return self.forward(np.eye(n))
-        direct, of_core = pattern.through_sums
-        entries = np.concatenate([np.ones(n), *map(self._entries, pattern.core)])
-        through_core = _substituted(of_core, _with_entries(pattern.core_matrix, entries), n)
-        through_core.sum_duplicates()
-        return direct + through_core
+        (direct, rows, D), m, width = pattern.to_hubs, pattern.outputs.size, n + pattern.hubs.size
+        entries = np.concatenate([np.ones(width), *map(self._entries, pattern.core)])
+        rows = _substituted(rows, _with_entries(D, entries), width)
+        if width > n:
+            rows = _substituted(rows[:m], _below_identity(n, [rows[m:]]), n)
+        rows.sum_duplicates()
+        return direct + rows
 
     def _entries(self, block: _Block) -> Vector:
         return block.rows.data if block.slopes is None else self._slopes[block.slopes]
@@ -147,9 +179,21 @@ def _substituted(rows: Matrix, D: Matrix, width: int) -> Matrix:
 def _times(rows: Matrix, D: Matrix) -> Matrix:
     """With one entry in each row, as elementwise functions give, D only scales and renames."""
     if not np.all(np.diff(D.indptr) == 1):
+        _require_room_for_product(rows, D)
         return rows @ D
     entries = rows.data * D.data.take(rows.indices)
     return sp.csr_array((entries, D.indices.take(rows.indices), rows.indptr.copy()), rows.shape)
+
+
+def _require_room_for_product(rows: Matrix, D: Matrix) -> None:
+    """A row has no more entries than terms, nor than there are columns that any row reaches."""
+    if rows.shape[0] * D.shape[1] * BYTES_PER_ENTRY <= machine_memory():
+        return
+    terms = _with_entries(rows, np.ones(rows.nnz)) @ np.diff(D.indptr)
+    if terms.sum() * BYTES_PER_ENTRY > machine_memory():
+        reached = np.count_nonzero(np.bincount(D[np.bincount(rows.indices).nonzero()[0]].indices))
+        entries = np.minimum(terms, reached).sum()
+        require_memory(entries, BYTES_PER_ENTRY, "the Jacobian needs up to {} entries", FILLED)
 
 
 def _below_identity(order: int, blocks: Sequence[Matrix]) -> Matrix:

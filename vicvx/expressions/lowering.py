@@ -11,7 +11,7 @@ from vicvx.errors import InputError
 from vicvx.expressions import atoms
 from vicvx.expressions.atoms import Corners
 from vicvx.expressions.survey import Survey, rule_arguments
-from vicvx.expressions.tape import Entries, Tape, flat_slots
+from vicvx.expressions.tape import Entries, Tape, flat_slots, require_room
 from vicvx.from_cvxpy import parameters_in
 from vicvx.from_cvxpy.atoms import arguments_of, name_of, numeric
 from vicvx.from_cvxpy.leaves import is_symmetric, stored_entries
@@ -101,6 +101,7 @@ class Lowering:
             if name == "square of a norm":  # its argument is that of the norm
                 arguments = [numeric(operands(node)[0], arguments)]
             return _constant(numeric(node, arguments[: len(operands(node))]), node)
+        require_room(node.size)
         is_given = name in atoms.OF_PARAMETERS and not self.survey.reach(node).variables
         if name in atoms.WITH_CONSTANTS and not is_given:
             return atoms.WITH_CONSTANTS[name](node, *arguments).reshape(node.shape)

@@ -5,6 +5,7 @@ players share is visited once, and a tree may be of any depth.
 """
 
 from collections.abc import Iterator, Sequence
+from functools import reduce
 from typing import Any, NamedTuple
 
 import cvxpy as cp
@@ -36,17 +37,15 @@ class Survey:
             self.reach(variable)
 
     def reach(self, expression: Any) -> Reach:
-        for node in bottom_up(expression, self._depths.has, rule_arguments):
-            self._depths.add(node, rule_arguments(node))
-            self._known[id(node)] = self._reach_of(node), node
+        if id(expression) not in self._known:
+            for node in bottom_up(expression, self._depths.has, rule_arguments):
+                self._depths.add(node, rule_arguments(node))
+                self._known[id(node)] = self._reach_of(node), node
         return self._known[id(expression)][0]
 
     def bits(self, expressions: Sequence[Any]) -> int:
         """The variables of all these expressions."""
-        bits = 0
-        for expression in expressions:
-            bits |= self.reach(expression).variables
-        return bits
+        return reduce(_union, (self.reach(each).variables for each in expressions), 0)
 
     def newly_met(self, expressions: Sequence[Any]) -> list[Any]:
         """The variables of these expressions that were not yet listed, and now are."""
@@ -78,16 +77,18 @@ class Survey:
         if not atoms.has_rule(name):
             bits = self.bits(node.variables())
             return Reach(bits, bits, 0)
-        variables = in_corners = in_domains = 0
-        for argument in arguments_of(node):
-            below = self._known[id(argument)][0]
-            variables |= below.variables
-            in_corners |= below.in_corners
-            in_domains |= below.in_domains
-        in_domains |= self.bits([edge.inside for edge in edges(node)])
+        below = [self._known[id(argument)][0] for argument in arguments_of(node)]
+        variables, in_corners, in_domains = (reduce(_union, b) for b in zip(*below, strict=True))
+        in_domains = _union(in_domains, self.bits([edge.inside for edge in edges(node)]))
         if name in atoms.WITH_CORNERS:
             in_corners = variables
         return Reach(variables, in_corners, in_domains)
+
+
+def _union(one: int, other: int) -> int:
+    """One of the two if it holds the other. Copies would take memory in the square of the count."""
+    both = one | other
+    return one if both == one else other if both == other else both
 
 
 def rule_arguments(node: Any) -> list[Any]:

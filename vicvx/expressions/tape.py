@@ -1,15 +1,24 @@
 """The tape, which records a graph, and arrays of its slots, which have NumPy's arithmetic."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from hashlib import blake2b
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from vicvx.arrays import Indices, Mask, Vector
+from vicvx.expressions.capacity import require_memory
 from vicvx.expressions.graph import LONG_STAGE, SLOT, Elementwise, Graph, Stage, merged
 
 ONE = 0  # the slot that holds the number 1
+BYTES_PER_EDGE = 60  # the least that was measured, with the programs that are made from the tape
+SMALLER = (
+    "Give sparse data as SciPy sparse matrices, and bracket a product so that it forms no large "
+    "matrix, as in A @ (B @ x); or write F as a function"
+)
+UNMERGED = 10_000  # stages; a short one takes more memory for its arrays than for their entries
 
 Operand: TypeAlias = "Entries | Vector | float"
 
@@ -38,6 +47,7 @@ class Tape:
     def __init__(self) -> None:
         self._size, self._depth = 0, np.zeros(0, SLOT)  # by slot, with room to grow
         self._stages: list[Stage] = []
+        self._merge_at, self._edges = UNMERGED, 0
         self._known: dict[tuple[Any, ...], Indices] = {}
         self.inputs(1)  # ONE
 
@@ -80,7 +90,9 @@ class Tape:
     def weighted_sums(self, weights: Vector, slots: Indices) -> "Entries":
         """Σ weights · slots along the last axis. The two broadcast together."""
         if weights.shape != slots.shape:
+            share = np.count_nonzero(weights) / max(weights.size, 1)
             weights, slots = np.broadcast_arrays(weights, slots)
+            require_room(share * slots.size)
         shape, terms = slots.shape[:-1], slots.shape[-1]
         # A term with a weight of zero may be NaN. A constant's stays, to keep the sums alike.
         kept = (weights != 0) | (slots == ONE)
@@ -98,7 +110,7 @@ class Tape:
     def slopes(self, stage: Stage, edges: Mask) -> Indices:
         """For each of these edges, the slot that its weight is multiplied by in a derivative."""
         if stage.function is None:
-            return np.full(np.count_nonzero(edges), ONE)
+            return np.full(np.count_nonzero(edges), ONE, SLOT)
         rules = stage.function.slopes
         arguments, wanted = stage.source.reshape(-1, len(rules)), edges.reshape(-1, len(rules))
         slopes = np.empty(wanted.shape, SLOT)
@@ -116,7 +128,7 @@ class Tape:
         arity, source = arity.astype(SLOT, copy=False), source.astype(SLOT, copy=False)
         if source.size > LONG_STAGE:
             return self._append(function, arity, source, weight)
-        key = function, arity.tobytes(), source.tobytes(), weight.tobytes()
+        key = function, blake2b(arity.tobytes() + source.tobytes() + weight.tobytes()).digest()
         if key not in self._known:
             self._known[key] = self._append(function, arity, source, weight)
         return self._known[key]
@@ -124,9 +136,13 @@ class Tape:
     def _append(
         self, function: Elementwise | None, arity: Indices, source: Indices, weight: Vector
     ) -> Indices:
+        self._edges += source.size
+        require_room(self._edges)
         depth = 1 + int(self._depth.take(source).max(initial=0))
         slots = self._new_slots(arity.size, depth)
         self._stages.append(Stage(function, depth, slots, arity, source, weight))
+        if len(self._stages) >= self._merge_at:
+            self._merge_at = len(self.graph().stages) + UNMERGED
         return slots
 
     def _new_slots(self, count: int, depth: int) -> Indices:
@@ -141,6 +157,7 @@ class Tape:
 class Entries:
     """An array of slots. Moving its entries about writes nothing on the tape."""
 
+    __slots__ = "slots", "tape"
     __array_ufunc__ = None  # so that NumPy leaves `array * entries` to this class
 
     def __init__(self, tape: Tape, slots: Indices) -> None:
@@ -212,6 +229,10 @@ def flat_slots(parts: Sequence[Entries]) -> Indices:
     return np.concatenate([np.zeros(0, np.intp), *(part.slots.ravel() for part in parts)])
 
 
+def require_room(edges: float) -> None:
+    require_memory(edges, BYTES_PER_EDGE, "the expressions need at least {} operations", SMALLER)
+
+
 def _tape_of(operands: Sequence[Operand]) -> Tape:
     return next(each.tape for each in operands if isinstance(each, Entries))
 
@@ -223,7 +244,9 @@ def _common_shape(arrays: Sequence[Any]) -> tuple[int, ...]:
 
 def _side_by_side(arrays: Sequence[Any], dtype: Any, shape: tuple[int, ...] | None = None) -> Any:
     """The arrays, broadcast together and stacked along a new last axis."""
-    stacked = np.empty((*(_common_shape(arrays) if shape is None else shape), len(arrays)), dtype)
+    shape = *(_common_shape(arrays) if shape is None else shape), len(arrays)
+    require_room(math.prod(shape))
+    stacked = np.empty(shape, dtype)
     for place, array in enumerate(arrays):
         stacked[..., place] = array
     return stacked

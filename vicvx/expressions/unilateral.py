@@ -20,13 +20,13 @@ def unilateral_costs(
     edges, players = Edges(tape, costs, unknowns, owners), costs.size
     stages = tape.graph().leading_to(costs).stages
     roots = costs * players + np.arange(players)
-    pairs = newest = np.unique(roots)  # as slot · players + player
+    inputs = unknowns * players + owners
+    pairs = newest = _distinct(np.r_[inputs, roots])  # as slot · players + player
     while newest.size:
         at, edge = edges.open_to(newest % players, newest // players)
-        newest = np.setdiff1d(_pair(edges.source[edge], newest[at], players), pairs)
-        pairs = np.union1d(pairs, newest)
-    inputs = unknowns * players + owners
-    pairs = np.union1d(pairs, inputs)
+        newest = _distinct(_pair(edges.source[edge], newest[at], players))
+        newest = newest[pairs.take(pairs.searchsorted(newest), mode="clip") != newest]
+        pairs = np.insert(pairs, pairs.searchsorted(newest), newest)
     slot, player = np.divmod(pairs, players)
     after = slot.copy()  # for each pair, the slot of its value after the move
     after[pairs.searchsorted(inputs)] = moved
@@ -52,6 +52,12 @@ def unilateral_costs(
         terms = np.concatenate(sources)[order], weights[order]
         after[own] = tape.sums(np.bincount(targets), *terms).slots
     return after[pairs.searchsorted(roots)]
+
+
+def _distinct(numbers: Indices) -> Indices:
+    """Sorted. NumPy's `unique` hashes them, which is ten times slower."""
+    numbers = np.sort(numbers)
+    return numbers[np.diff(numbers, prepend=-1) > 0]
 
 
 def _pair(slots: Indices, others: Indices, players: int) -> Indices:
