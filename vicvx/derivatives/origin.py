@@ -34,7 +34,7 @@ class Origin:
     x: Vector
     f: Vector
     solution: Solution | None
-    result: Any = None  # the solve's, which starts another one warm
+    result: Any  # the solve's, which starts another one warm
     # A model shows only its variables, and has some multipliers among its unknowns.
     shown: Layout | None = None
     prices: Sequence[tuple[Any, list[Indices]]] = ()
@@ -71,9 +71,9 @@ class Origin:
         """From x, with the values that the Parameters have now. None if that fails."""
         F = self._fresh_F()
         jac = F.jacobian() if isinstance(F, FormulaF) else self.jac
-        start = self.result or self.X._layout.unflatten(self.x.copy())
+        options = {"jac": jac, "jac_sparsity": self.jac_sparsity, "g": self.g}
         try:
-            result = self.solve(F, self.X, start, jac=jac, jac_sparsity=self.jac_sparsity, g=self.g)
+            result = self.solve(F, self.X, self.result, **options)
         except InputError:  # X is empty, or F is not defined
             return None
         origin: Origin | None = result._origin
