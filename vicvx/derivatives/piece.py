@@ -117,10 +117,8 @@ class Piece:
             change = change + self._shift.x @ weights
         dx, share = change[: self._origin.x.size], min(share, LONGEST_PROBE)
         formulas = [each for each in (self._local_F, self.target.local) if each is not None]
-        is_smooth = self.has_smooth_data and all(
-            each.is_smooth(dx, weights, share) for each in formulas
-        )
-        return None if is_smooth else 0.0
+        are_smooth = all(each.is_smooth(dx, weights, share) for each in formulas)
+        return None if are_smooth and self.has_smooth_data else 0.0
 
     def noise(self) -> Vector:
         """The error in each entry of the target's derivative, for a move of all entries."""

@@ -76,9 +76,9 @@ class Tangent:
         """At a corner, a small change of w and v chooses the side."""
         w, form = self._w + dw, self.form
         fixed = (w < form.lower) | (w > form.upper) | (form.lower == form.upper)
-        h, turn = self._cones.split(self._v + dv).stiffness(SOFTNESS)
+        h, curved = self._cones.split(self._v + dv).stiffness(SOFTNESS)
         B = sp.eye_array(self._cones.linear, format="csr")
-        if turn is not None:
-            B = sp.block_diag([B, sp.csr_array(turn)], format="csr")
+        if curved is not None:
+            B = sp.block_diag([B, sp.csr_array(curved)], format="csr")
         is_slack = h == 0
         return ActiveSet(fixed, B[~is_slack], h[~is_slack], is_slack, np.abs(h) > RIGID)

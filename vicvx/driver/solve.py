@@ -131,7 +131,9 @@ def solve(
             if not result.success:
                 return result
             x, f = run.point.x, run.point.f
-            origin = Origin(solve, F, jac, jac_sparsity, X, g, region, x, f, result._solution, result)
+            origin = Origin(
+                solve, F, jac, jac_sparsity, X, g, region, x, f, result._solution, result
+            )
             return replace(result, _origin=origin)
         except UserStopIteration as carrier:
             stop = carrier.args[0]

@@ -7,8 +7,6 @@ import numpy as np
 
 from vicvx.errors import EmptySetError, InputError
 from vicvx.from_cvxpy.convexity import ConvexityCheck, not_convex
-from vicvx.from_cvxpy.leaves import attributes_of as attributes_of
-from vicvx.from_cvxpy.trees import brief as brief
 
 
 def checked_variables(variable: Any) -> list[Any]:

@@ -162,7 +162,7 @@ class Network(Catalogue):
         return sp.csr_array((np.ones(indices.size), indices, starts), (ends.size, self.size))
 
     def _potentials(self, costs: Vector) -> tuple[Vector, Matrix]:
-        """Potentials, and cycles of negative cost. Each cycle found is made dear enough to pass."""
+        """Potentials, and cycles of negative cost. A cycle found has its cost raised to zero."""
         costs = costs.copy()
         potentials, link_into = np.zeros(self.nodes), np.full(self.nodes, -1)
         found = [sp.csr_array((0, self.size))]

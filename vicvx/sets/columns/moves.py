@@ -71,7 +71,7 @@ class Moves:
         return replace(self._mixture, weights=np.maximum(weights, 0))
 
     def _shifts(self, amounts: Vector) -> Vector:
-        """Each member's change of weight. The members of a move fill its amount in turns.
+        """Each member's change of weight. The members of a move fill its amount one by one.
 
         That keeps few columns in use. Used columns go before unused ones; among those that gain,
         the one with the most room goes first, and among those that lose, the lightest.
@@ -80,9 +80,9 @@ class Moves:
         wanted, gains = np.abs(amount), amount * self._signs > 0
         room = np.minimum(np.where(amount > 0, self._room_forward, self._room_backward), wanted)
         is_unused = self._mixture.weights[self._members] == 0
-        turns = np.lexsort((np.where(gains, -room, room), is_unused, self._move))
+        order = np.lexsort((np.where(gains, -room, room), is_unused, self._move))
         taken = np.empty(room.size)
-        taken[turns] = _sums_before(room[turns], self._move[turns])
+        taken[order] = _sums_before(room[order], self._move[order])
         # A move that is made in full leaves no rounding behind in a column.
         is_full = ((amounts >= self.upper) | (amounts <= self.lower))[self._move]
         shifts = np.where(is_full, room, np.clip(wanted - taken, 0, room))

@@ -158,6 +158,6 @@ class StepProblem:
         return np.nan_to_num(solved, posinf=0, neginf=0)
 
     def _unscaled(self, s: Vector) -> Vector:
-        """An amount at its bound is exactly there, so that it leaves no dust in a column."""
+        """An amount at its bound is exactly there, so that it leaves no rounding in a column."""
         amounts = np.where(s <= self._lower, self._moves.lower, s * self._unit)
         return np.where(s >= self._upper, self._moves.upper, amounts)

@@ -73,7 +73,7 @@ class Tolls:
             raise EmptySetError("X is empty: the demand cannot be met within the bounds")
 
     def _separates(self, prices: Vector, mixture: Mixture, x: Vector) -> bool:
-        """Whether `prices` make every mixture dearer than any point within the bounds (Farkas)."""
+        """Whether `prices` make every mixture cost more than any point in the bounds (Farkas)."""
         priced = np.flatnonzero(prices)
         most = dot(prices[priced], np.where(prices > 0, self._upper, self._lower)[priced])
         most += CLEARLY * dot(np.abs(prices), x)
