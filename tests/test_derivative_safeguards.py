@@ -12,6 +12,7 @@ import vicvx
 from vicvx import ConvexSet
 from vicvx.derivatives import dual_map, singular
 from vicvx.derivatives.differences import Differences
+from vicvx.expressions import capacity
 
 
 @pytest.mark.parametrize("kind", ["matrix", "function", "operator", "pattern"])
@@ -140,3 +141,15 @@ def test_each_kind_of_matrix_gets_its_factorization(monkeypatch):
         u = singular.SingularSystem(K, np.ones(n)).solve(K @ np.ones(n)).solution
         assert_allclose(u, 1)
     assert [arguments[1:] for arguments in calls] == [("NATURAL", 0.0)]
+
+
+def test_what_cannot_fit_in_memory_is_refused(monkeypatch):
+    t = cp.Parameter(200, value=np.ones(200))
+    X = vicvx.Box(np.full(200, -9), 9)
+    sparse, dense = (vicvx.solve(lambda x, a=a: x + a * x.sum() - t.value, X) for a in (0, 1))
+    monkeypatch.setattr(capacity, "machine_memory", lambda: 1e5)
+    assert_allclose(sparse.derivative(t, cp.sum(cp.Variable(200))), 1)
+    with pytest.raises(vicvx.InputError, match=r"40,000 entries.*Pass a scalar"):
+        sparse.derivative(t)
+    with pytest.raises(vicvx.InputError, match=r"40,000 entries.*CVXPY expression"):
+        dense.derivative(t, cp.sum(cp.Variable(200)))

@@ -5,7 +5,7 @@ ten digits. The step shrinks while the two sides disagree; if they never agree, 
 It grows where the rounding of f's terms shows. Columns that have no row in common move together.
 """
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -16,6 +16,7 @@ from vicvx.arrays import EPS, Indices, Mask, Matrix, Vector, is_finite, largest
 from vicvx.conic.tiles import Cells
 from vicvx.core.column_groups import column_groups
 from vicvx.core.pattern import find_pattern
+from vicvx.expressions.capacity import require_memory
 
 STEP = EPS ** (1 / 3)
 AGREEMENT = 1e-4  # between the sides; the central difference is then off by about its square
@@ -27,6 +28,7 @@ TRUSTED = 1e-6  # a Jacobian from any other source must match one difference to 
 CONVERGING = 0.3  # the share of its error that a difference keeps when the step shrinks
 VISIBLE = 1e-3  # a relative move that changes all that depends on it
 FEW = 32  # columns; the search for a pattern costs more than their differences
+BYTES = 48  # for each entry of a sparse Jacobian, with its copies
 
 
 class Slope(NamedTuple):
@@ -66,14 +68,14 @@ class Differences:
         return self.by_columns()
 
     def by_columns(self) -> Jacobian:
-        count, are_smooth = self.sizes.size, []
+        are_smooth = []
 
-        def column(j: int) -> Vector:
-            slope = self._of_columns(np.array([j]))
+        def column(unit: Vector) -> Vector:
+            slope = self._of_columns(np.flatnonzero(unit))
             are_smooth.append(slope.is_smooth)
             return slope.value
 
-        return Jacobian(_sparse(map(column, range(count)), self.centre.size), all(are_smooth))
+        return Jacobian(by_columns(column, self.sizes.size, self.centre.size), all(are_smooth))
 
     def agrees(self, J: Matrix) -> bool:
         """With a difference in one random direction."""
@@ -175,12 +177,16 @@ def _steps(own: float, typical: float) -> Iterator[float]:
         step *= SHRINK
 
 
-def _sparse(columns: Iterable[Vector], height: int) -> Matrix:
-    rows, values = zip(*((np.flatnonzero(each), each[each != 0]) for each in columns), strict=True)
-    entries = np.concatenate(values), np.concatenate(rows), np.cumsum([0, *map(len, rows)])
-    return sp.csr_array(sp.csc_array(entries, (height, len(rows))))
-
-
 def by_columns(linear: Callable[[Vector], Vector], width: int, height: int) -> Matrix:
     """The sparse matrix of a linear function."""
-    return _sparse((linear(np.eye(1, width, j)[0]) for j in range(width)), height)
+    rows, values = [], []
+    for j in range(width):
+        column = linear(np.eye(1, width, j)[0])
+        rows.append(np.flatnonzero(column))
+        values.append(column[rows[-1]])
+        if len(rows) == FEW:
+            what = "the derivative needs a Jacobian with about {} entries"
+            advice = "Write F as a CVXPY expression, whose sums over many entries stay sparse."
+            require_memory(width * sum(map(len, rows)) / FEW, BYTES, what, advice)
+    entries = np.concatenate(values), np.concatenate(rows), np.cumsum([0, *map(len, rows)])
+    return sp.csr_array(sp.csc_array(entries, (height, width)))

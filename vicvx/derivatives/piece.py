@@ -5,6 +5,7 @@
 All are operators, so the product is taken from whichever end needs fewer solves with K.
 """
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -24,6 +25,7 @@ from vicvx.derivatives.projection import SPREAD, Projection, through_projections
 from vicvx.derivatives.tangent import NEAR
 from vicvx.derivatives.targets import target_of
 from vicvx.errors import InputError
+from vicvx.expressions.capacity import require_memory
 from vicvx.expressions.operator import FormulaF
 from vicvx.sets.columns.equilibrium import Balance
 from vicvx.sets.columns.face import Face
@@ -32,6 +34,7 @@ from vicvx.sets.projectors.base import Solution
 UNIQUE = 1e-6  # the share of a random change of the target that K's null space may account for
 LONGEST_PROBE = 10 * NEAR  # of the Parameter, even if the solution has not visibly moved by then
 BATCH = 16  # right-hand sides at a time, which bounds the memory
+BYTES = 16  # for each entry of a derivative, with one copy
 ELSEWHERE, NUDGE = 0.1, 1e-2  # moves of x and of the Parameter: visible, yet likely in F's domain
 
 
@@ -87,6 +90,8 @@ class Piece:
         if self._shift is not None:
             x, multipliers = map(aslinearoperator, self._shift)
             whole = whole + (target.slopes @ x if target.constraint is None else multipliers)
+        advice = "Pass a scalar as `of`, which takes one entry for each of the Parameter's."
+        require_memory(math.prod(whole.shape), BYTES, "the derivative has {} entries", advice)
         return _columns(whole) if whole.shape[1] <= whole.shape[0] else _columns(whole.H).T
 
     def is_unique(self) -> bool:
