@@ -118,16 +118,18 @@ def test_a_parameter_in_g(g):
 def test_a_model_with_all_kinds_of_multiplier():
     a, b, p = cp.Variable(), cp.Variable(2), cp.Parameter(3, value=[1.0, 2, 3])
     own, coupled, shared = b[0] <= p[0] / 2, a * b[1] <= p[0], a + cp.sum(b) <= p[2]
-    first = Player(a, cp.Minimize((a - 9) ** 2 + cp.abs(a - b[0] * p[1])), [coupled])
+    one = Player(a, cp.Minimize((a - 9) ** 2 + cp.abs(a - b[0] * p[1])), [coupled])
     second = Player(b, cp.Maximize(p[1:] @ cp.log(b) * 2 - a * b[1]), [own])
-    model, direction = Equilibrium([first, second], [shared]), np.array([1, -2, 0.5])
+    model, direction = Equilibrium([one, second], [shared]), np.array([1, -2, 0.5])
+
+    first = model.solve()  # of several equilibria
 
     def values():
-        result = model.solve([1, [0.5, 1]], tol=1e-13)
+        result = model.solve(first, tol=1e-13)
         return [*result.x, *map(result.dual, (own, coupled, shared)), (a * p[0]).value]
 
     expected = by_differences(values, p, direction)
-    result = model.solve()
+    result = model.solve(first)
     found = [
         along(result.derivative(p, of), direction) for of in (None, own, coupled, shared, a * p[0])
     ]

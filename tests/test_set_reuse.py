@@ -61,7 +61,7 @@ def test_an_interrupted_projector_is_not_used_again(monkeypatch):
     X, searches = vicvx.Ball([0, 0], 5) & vicvx.Box(0, 9), calls_of(monkeypatch, Search, "__init__")
     X.project([6, 8])
     with monkeypatch.context() as patch:
-        patch.setattr(Search, "run", interrupt)
+        patch.setattr(Search, "warm", interrupt)
         with pytest.raises(KeyboardInterrupt):
             X.project([8, 6])
     assert_allclose(X.project([8, 6]), [4, 3])
@@ -69,7 +69,7 @@ def test_an_interrupted_projector_is_not_used_again(monkeypatch):
 
 
 def test_the_multipliers_of_a_method_spare_the_search(monkeypatch):
-    rng, searches = np.random.default_rng(0), calls_of(monkeypatch, Search, "run")
+    rng, searches = np.random.default_rng(0), calls_of(monkeypatch, Search, "warm")
     X, target = vicvx.Polyhedron(rng.normal(size=(20, 10)), np.ones(20)), 5 * rng.normal(size=10)
     result = vicvx.solve(lambda x: x - target, X, jac=np.eye(10))
     assert result.success and not searches

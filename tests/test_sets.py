@@ -20,6 +20,7 @@ from vicvx.conic import farkas
 from vicvx.conic.form import Kind, Rows
 from vicvx.sets import oracles
 from vicvx.sets.projectors.search import Search
+from vicvx.sets.projectors.solvers.with_clarabel import Clarabel
 
 INF = np.inf
 MATRIX = np.array([[1.0, -3], [1, -2]])
@@ -230,7 +231,7 @@ def test_a_point_of_tangency_is_found_and_its_accuracy_told(write):
     """No multipliers exist there, so only about half the digits can be had."""
     x = cp.Variable(2)
     result = assert_solves(lambda z: z - [2, 3], vicvx.ConvexSet(x, write(x)), [1, 0], atol=1e-6)
-    assert "inexact" in result.message
+    assert "6 digits" in result.message
 
 
 @pytest.mark.parametrize(
@@ -321,7 +322,8 @@ def test_a_boundary_point_with_auxiliary_variables_projects_to_itself(seed):
 def test_a_polyhedron_far_from_its_data_is_not_called_empty():
     x = cp.Variable(9)
     X = vicvx.ConvexSet(x, [x[0] >= 1, x[1:] >= 10 * x[:-1]])
-    assert_solves(lambda z: z, X, 10.0 ** np.arange(9), atol=0, rtol=1e-8)
+    with pytest.warns(RuntimeWarning, match="inexact"):  # multipliers of 1e16 cancel
+        assert_allclose(X.project(np.zeros(9)), 10.0 ** np.arange(9), rtol=1e-8)
 
 
 def test_scalar_sets_take_the_shape_of_the_point():
@@ -339,8 +341,8 @@ def test_a_set_in_which_a_point_was_seen_is_never_called_empty(monkeypatch):
     x = cp.Variable(2)
     X = vicvx.ConvexSet(x, [cp.norm(x) <= 1, x[0] + x[1] <= 1])
     X.project([1, 1])
-    monkeypatch.setattr(Search, "run", lambda self, point, *args, **options: (point, 1.0))
-    monkeypatch.setattr(Search, "is_blind", lambda self: False)
+    monkeypatch.setattr(Search, "cold", lambda *arguments: iter([None]))
+    monkeypatch.setattr(Clarabel, "solve", lambda *arguments: None)
     monkeypatch.setattr(Search, "proves_empty", lambda self: True)
     with pytest.warns(RuntimeWarning, match="inexact"):
         X.project([2, 2], G=[1, 2])

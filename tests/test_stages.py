@@ -190,7 +190,7 @@ def test_a_solution_that_decays_far_below_the_rounding_of_its_peak(side, drift):
     floor = (0.3 - 2 * (grid[:, None] ** 2 + grid**2)).ravel()
     result = vicvx.solve(lambda x: M @ x, vicvx.Box(floor, np.inf), jac=M, method="newton")
     balance = M @ result.x / (abs(M) @ abs(result.x))
-    assert result.success and result.nfev < 100
+    assert result.success and result.nit < 40
     assert 0 < result.x.min() < 1e-20 and balance.min() > -1e-8
     assert abs(balance[result.x > floor]).max() < 1e-8
 

@@ -8,7 +8,7 @@ from helpers import METHODS, assert_solves, orthant, posed
 from scipy.special import lambertw, rel_entr, softmax
 
 import vicvx
-from vicvx.verdict.judge import judge
+from vicvx.verdict.judge import goal_of, judge
 from vicvx.verdict.probes import Probes
 
 VALLEY = np.array([[0.36, -0.48], [-0.48, 0.64]]) + 1e-10 * np.eye(2)
@@ -31,7 +31,7 @@ POINTS = {
 
 def fault_of(problem, iterate):
     with np.errstate(all="ignore"):
-        return judge(problem, iterate, iterate).fault
+        return judge(problem, iterate, iterate, goal_of(problem)).fault
 
 
 @pytest.mark.parametrize("seed", range(4))

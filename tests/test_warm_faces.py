@@ -8,9 +8,9 @@ from numpy.testing import assert_allclose
 
 import vicvx
 from vicvx.clock import Clock
+from vicvx.conic.certificate import LEAST_SHARE, Certificate
 from vicvx.conic.form import PrimalDual
-from vicvx.metric import IDENTITY, Metric
-from vicvx.sets.projectors.certificate import Certificate
+from vicvx.metric import IDENTITY
 
 N = 12
 
@@ -70,16 +70,20 @@ def offer(z, rows):
     return PrimalDual(np.array(z, float), np.array(rows, float), np.zeros(2))
 
 
+def error_as_projection(form, z, rows, point, weights=1.0):
+    z, rows, ones = np.array(z, float), np.array(rows, float), np.ones(len(z))
+    certificate = Certificate(form, LEAST_SHARE * ones)
+    with np.errstate(all="ignore"):
+        return certificate.errors(z.clip(form.lower), rows, weights * (z - point), ones).worst
+
+
 @pytest.mark.parametrize(
     ("z", "rows", "point"),
     [([1, 1], [3, 0], [4, 1.75]), ([0, 2], [4, 0], [-1, 3]), ([0.5, 0.5], [0, 0], [0.5, 0.5])],
     ids=["row", "row and bound", "inside"],
 )
 def test_right_multipliers_certify_a_projection(z, rows, point):
-    certificate = Certificate(triangle().form, offer(z, rows))
-    y, error = certificate.projection(np.array(point, float), 1.0, Metric(np.array([1.0, 4])))
-    assert_allclose(y, z, atol=1e-15)
-    assert error <= 1e-15
+    assert error_as_projection(triangle().form, z, rows, point, np.array([1, 4])) <= 1e-14
 
 
 @pytest.mark.parametrize(
@@ -97,7 +101,8 @@ def test_right_multipliers_certify_a_projection(z, rows, point):
 )
 def test_wrong_multipliers_are_not_believed(z, rows, point, answer):
     region, point = triangle(), np.array(point, float)
-    assert Certificate(region.form, offer(z, rows)).projection(point, 1.0, IDENTITY) is None
+    if min(z) >= 0:
+        assert error_as_projection(region.form, z, rows, point) > 1e-10
     projector = region.projector(IDENTITY, Clock())
     projector.resume(offer(z, rows))
     assert_allclose(projector.project(point), answer, atol=1e-13)
@@ -107,8 +112,7 @@ def test_a_thin_wedge_magnifies_a_breach():
     """Its edge is x = (1, 0, 0) + t·(1, 0, −1). At z, both rows are met to rounding."""
     form = vicvx.Polyhedron([[1, 1e-6, 1], [-1, 1e-6, -1]], [1, -1])._region().form
     z = np.array([1, -5e-8, 0])
-    certificate = Certificate(form, PrimalDual(z, np.full(2, 5e5), np.zeros(3)))
-    assert certificate.projection(z + [0, 1, 0], 1.0, IDENTITY) is None
+    assert error_as_projection(form, z, [5e5, 5e5], z + [0, 1, 0]) > 1e-8
 
 
 @pytest.mark.parametrize("moving", ["sides", "matrix"])

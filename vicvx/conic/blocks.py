@@ -11,7 +11,6 @@ from scipy.sparse.csgraph import connected_components
 
 from vicvx.arrays import Mask, Vector, largest
 from vicvx.conic.form import ConicForm, PrimalDual
-from vicvx.conic.units.from_data import fit_sizes
 
 
 class Blocks:
@@ -47,20 +46,3 @@ class Blocks:
         if self._form is None:
             return np.ones(self._n, bool)
         return np.bincount(self._form.A.indices, minlength=self._n)[: self._n] > 0
-
-    @cached_property
-    def proportions(self) -> Vector:
-        """The units of the entries, as the rows suggest them."""
-        if self._form is None:
-            return np.ones(self._n)
-        return np.exp2(fit_sizes(self._form)[0][: self._n])
-
-    @cached_property
-    def least_side(self) -> float:
-        """A length for a block that is all zero: the distance of the nearest side, at most 1."""
-        if self._form is None:
-            return 1.0
-        form = self._form
-        rows = np.abs(form.b[form.entry_rows] / form.A.data)
-        sides = np.abs(np.concatenate([rows, form.lower, form.upper]))
-        return float(sides[sides > 0].min(initial=1.0))

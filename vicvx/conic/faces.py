@@ -4,37 +4,20 @@ Once it is known which bounds and rows hold with equality, what is left is one l
 
     M z + q + Aᵀλ + ν = 0,    A z = b on those rows,    z at those bounds.
 
-Its solution solves the inequality if it meets the other constraints, and λ and ν push inward. The
-test is componentwise, each row against its own terms, so it needs no units.
+Its solution solves the inequality if it meets the other constraints, and λ and ν push inward, which
+`certificate.py` tests.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from vicvx.arrays import TINY, Mask, Matrix, Vector, clip, dense
+from vicvx.arrays import Mask, Matrix, Vector, clip, dense
+from vicvx.conic.certificate import LEAST_SHARE, Certificate
 from vicvx.conic.exact import solve_exactly
 from vicvx.conic.form import ConicForm, PrimalDual
 
 WRONG_FACE = 1e-9  # a larger violation, relative to its row's terms, is no rounding
-
-
-def row_multipliers(form: ConicForm, rows: Vector) -> Vector:
-    """The nearest λ that pushes inward."""
-    return np.where(form.rows.is_equation, rows, np.maximum(rows, 0.0))
-
-
-def bound_multipliers(form: ConicForm, z: Vector, push: Vector) -> Vector:
-    """ν: the part of `push` that presses z against a bound that it is at."""
-    return np.where(z == np.where(push > 0, form.upper, form.lower), push, 0.0)
-
-
-def breach(form: ConicForm, z: Vector, rows: Vector) -> float:
-    """The worst relative miss of A z ≤ b, or of A z = b in a row that must hold with equality."""
-    A = form.quick_A
-    excess, terms = A @ z - form.b, abs(A) @ np.abs(z) + np.abs(form.b)
-    miss = np.where(form.rows.is_equation | (rows > 0), np.abs(excess), excess)
-    return float((miss / (terms + TINY)).max(initial=0.0))
 
 
 @dataclass(frozen=True)
@@ -70,12 +53,12 @@ class AffineProblem:
         return self.checked(z, rows, WRONG_FACE)
 
     def checked(self, z: Vector, rows: Vector, tolerance: float) -> PrimalDual | None:
-        """z within its bounds and inward multipliers, if they balance each row to `tolerance`."""
-        form = self.form
-        z, rows = clip(z, form.lower, form.upper), row_multipliers(form, rows)
-        force = self.M @ z + self.q + rows @ self.A
-        bounds = bound_multipliers(form, z, -force)
-        terms = np.abs(self.M) @ np.abs(z) + np.abs(self.q) + np.abs(rows) @ np.abs(self.A)
-        imbalance = (np.abs(force + bounds) / (terms + TINY)).max()
-        is_solution = imbalance <= tolerance and breach(form, z, rows) <= tolerance
-        return PrimalDual(z, rows, bounds) if is_solution else None
+        """z within its bounds and inward multipliers, if they pass within `tolerance`."""
+        form, n = self.form, self.form.n
+        z = clip(z, form.lower, form.upper)
+        rows = np.where(form.rows.is_equation, rows, np.maximum(rows, 0.0))
+        f = self.M @ z + self.q - form.cost
+        terms = np.abs(self.M) @ np.abs(z) + np.abs(self.q) + np.abs(rows) @ form.magnitudes
+        certificate = Certificate(form, LEAST_SHARE * np.abs(z[:n]))
+        errors = certificate.errors(z, rows, f[:n], terms[:n])
+        return PrimalDual(z, rows, errors.bounds) if errors.worst <= tolerance else None

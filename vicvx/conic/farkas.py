@@ -8,43 +8,52 @@ in the last digits of each entry, whatever the units.
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import lsmr
+from scipy.sparse.linalg import splu
 
-from vicvx.arrays import TINY, Matrix, Vector, largest
+from vicvx.arrays import TINY, Matrix, Vector
 from vicvx.clock import Clock
 from vicvx.conic.cones.product import ConeProduct
 from vicvx.conic.form import Kind, Rows
 
 CANCELLED = 1e-13  # the share of its terms that a sum may leave
 MARGIN = 100 * CANCELLED  # the share of its terms by which b·y must be negative
-DUST = (1e-3, 1e-6, 1e-9)  # guesses at the share of y's largest entry that stands for zero
-ROUNDS = 4  # each gains the digits of one least-squares solve
-TOLERANCE, MOST_ITERATIONS = 1e-10, 1000  # of such a solve: two good ones reach rounding
+VANISHED = 0.1  # an entry that a step shrinks to this share is zero in the exact proof
+ROUNDS = 20  # each finds some of those entries
+# On the diagonal of the least-squares system. Sums count as repeats of others below the root of the
+# product, and a small first block keeps the system's condition that of A (Björck, 1967).
+WEIGHT, REGULARIZATION = 1e-9, 1e-15
 
 
-def proves_empty(A: Matrix, b: Vector, rows: Rows, rough: Vector, clock: Clock) -> bool:
-    """Whether `rough` leads to a proof. The rows of A beyond `rows` are linear inequalities."""
+def proves_empty(
+    A: Matrix, b: Vector, rows: Rows, y: Vector, clock: Clock, doubt: Vector | float = 0.0
+) -> bool:
+    """Whether y leads to a proof. The rows of A beyond `rows` are linear inequalities.
+
+    It must hold for all sides within `doubt` of b.
+    """
     A, m, cones = sp.csr_array(A), rows.kind.size, ConeProduct(rows)
-    for dust in DUST:
-        y = rough
-        for _ in range(ROUNDS):
-            clock.check()
-            y = _balanced(A, np.where(np.abs(y) > dust * largest(y), y, 0))
-            y = np.concatenate([cones.split(-y[:m]).multiplier, np.maximum(y[m:], 0)])
-            size = np.abs(y)
-            # An eigendecomposition rounds all entries of a matrix by a share of the largest.
-            size[:m] = np.where(rows.kind == Kind.PSD, rows.cone_max(size[:m]), size[:m])
-            if not b @ y < -MARGIN * (np.abs(b) @ size):
-                break
-            if np.all(np.abs(y @ A) <= CANCELLED * (size @ abs(A))):
-                return True
+    for _ in range(ROUNDS):
+        clock.check()
+        y = np.concatenate([cones.split(-y[:m]).multiplier, np.maximum(y[m:], 0)])
+        size = np.abs(y)
+        # An eigendecomposition rounds all entries of a matrix by a share of the largest.
+        size[:m] = np.where(rows.kind == Kind.PSD, rows.cone_max(size[:m]), size[:m])
+        if not b @ y < -(MARGIN * np.abs(b) + doubt) @ size:
+            return False
+        if np.all(np.abs(y @ A) <= CANCELLED * (size @ abs(A))):
+            return True
+        factors = _balancing_factors(A, y)
+        y = np.where(np.abs(factors) > VANISHED, factors * y, 0.0)
     return False
 
 
-def _balanced(A: Matrix, y: Vector) -> Vector:
-    """y with the least relative changes that make Aᵀy = 0."""
+def _balancing_factors(A: Matrix, y: Vector) -> Vector:
+    """The factors nearest to one that make Aᵀy = 0: a step of Dikin's affine scaling (1967)."""
     terms = sp.diags_array(y) @ A
-    shares = sp.diags_array(1 / (abs(terms).sum(axis=0) + TINY)) @ terms.T
-    left = shares.sum(axis=1)
-    change = lsmr(shares, left, atol=TOLERANCE, btol=TOLERANCE, maxiter=MOST_ITERATIONS)[0]
-    return np.asarray(y * (1 - change))
+    shares = terms @ sp.diags_array(1 / (abs(terms).sum(axis=0) + TINY))
+    m, n = A.shape
+    diagonal = np.concatenate([np.full(m, WEIGHT), np.full(n, -REGULARIZATION)])
+    K = sp.block_array([[None, shares], [shares.T, None]]) + sp.diags_array(diagonal)
+    inverse = splu(sp.csc_array(K)).solve
+    change: Vector = inverse(np.concatenate([np.zeros(m), shares.sum(axis=0)]))[:m]
+    return 1 - change

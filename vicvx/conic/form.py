@@ -9,9 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from vicvx.arrays import Indices, Mask, Matrix, Vector, compressed, quickest
+from vicvx.arrays import EPS, Indices, Mask, Matrix, Vector, compressed, quickest
 
 LOPSIDED = 1e3  # from this ratio of coefficients, Euclidean steps barely move some entries
+SIDE_ROUNDING = 64 * EPS  # of a side that the user has summed, relative to its terms
 
 
 class Kind:
@@ -119,6 +120,11 @@ class ConicForm:
     upper: Vector
     cost: Vector
 
+    def __post_init__(self) -> None:
+        # SciPy sorts in place as it pleases, which would scramble matrices that share the indices.
+        if not self.A.has_sorted_indices:
+            vars(self)["A"] = self.A.sorted_indices()
+
     @classmethod
     def box(cls, lower: Vector, upper: Vector) -> "ConicForm":
         n = lower.size
@@ -143,6 +149,11 @@ class ConicForm:
         vars(twin).update(b=b, lower=lower, upper=upper)
         return twin
 
+    def at_rest(self, x: Vector) -> "PrimalDual":
+        """x with zeros for the auxiliary entries and for all multipliers."""
+        z = np.concatenate([x, np.zeros(self.width - self.n)])
+        return PrimalDual(z, np.zeros(self.b.size), np.zeros(self.width))
+
     def differs_only_in_sides(self, other: "ConicForm") -> bool:
         """Whether all is equal but b and the bounds on x."""
 
@@ -153,6 +164,16 @@ class ConicForm:
 
         pairs = zip(parts(self), parts(other), strict=True)
         return all(one is two or np.array_equal(one, two) for one, two in pairs)
+
+    @property
+    def rounded_zero(self) -> float:
+        """A side up to this may be a zero, as 0.1 + 0.2 − 0.3 is, so it cannot make the set empty.
+
+        Its terms are taken to be as large as the other sides. But a limit may be huge for "none".
+        """
+        sides = np.abs(np.concatenate([self.b, self.lower, self.upper]))
+        of_limits = min(1.0, sides[sides < np.inf].max(initial=0.0))
+        return SIDE_ROUNDING * float(max(of_limits, np.abs(self.b[self.rows.is_equation]).sum()))
 
     @property
     def width(self) -> int:
@@ -180,6 +201,11 @@ class ConicForm:
     @cached_property
     def quick_A(self) -> Matrix:
         return quickest(self.A)
+
+    @cached_property
+    def magnitudes(self) -> Matrix:
+        """|A|, for products."""
+        return abs(self.quick_A)
 
     @cached_property
     def row_sizes(self) -> Indices:

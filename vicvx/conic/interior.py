@@ -7,8 +7,11 @@ is Newton's on the KKT system of `kkt.py`, with
 
 in place of complementarity. A predictor with the target 0 shows how far μ can fall, to μ⁺. The
 corrector then aims at μ·(μ⁺/μ)³, less the predictor's dt·dy (Mehrotra, 1992). Further correctors
-even out the products (Gondzio, 1996). On large, degenerate sets this takes far fewer steps than
-smoothing does.
+even out the products (Gondzio, 1996).
+
+Each step has ρ added to J's diagonal and −δ to that of the rows, and both fall with μ. That makes
+it a proximal method of multipliers (IP-PMM: Pougkakiotis and Gondzio, 2021), so redundant rows, an
+empty interior and a singular J need no case of their own.
 """
 
 import math
@@ -16,12 +19,18 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from vicvx.arrays import TINY, Vector, clip, dot, norm
+from vicvx.arrays import EPS, TINY, Vector, clip, dot, norm
 from vicvx.conic.form import PrimalDual
 from vicvx.conic.kkt import KKT, Point
 from vicvx.conic.pairs import Direction, Directions, Interior, Pairs
 from vicvx.conic.step_system import Stiffness
+from vicvx.conic.units.scaled_form import ScaledForm
 
+RHO, DELTA = 1e-6, 1e-4  # the first regularization, as in PIQP
+ON_BOXES = 1e-6  # the share of that with no rows, where it would only hide F's flat directions
+LEAST_REGULARIZATION = 1e-14  # any more would keep the last digits from degenerate sets
+LEAST_FALL, MOST_FALL = 0.5, 0.01  # of the regularization in one step, which otherwise follows μ
+RESIDUAL_ROUNDING = 8 * EPS
 TO_BOUNDARY = 0.995  # the share of its room that a step takes, so that t and y stay positive
 NEARLY_FULL = 0.9  # a direction with this much room needs no improving
 DECREASE = 0.01  # the share of the foreseen fall in the residual that a step must deliver
@@ -41,21 +50,31 @@ LOOSE, FIRM = 1e-8, 1e8  # beside slopes near one, the stiffness of a slack row 
 
 def interior_path(kkt: KKT, start: PrimalDual) -> Iterator[Point]:
     """Iterates until a step fails."""
-    pairs = Pairs(kkt)
-    now, directions = _start(kkt, pairs, kkt.near(start))
+    pairs, share = Pairs(kkt), 1.0 if kkt.form.b.size else ON_BOXES
+    now, directions = _start(kkt, pairs, kkt.near(start), share)
     if directions is None:
         return
     allowance = _allowance(now)
     while True:
-        is_lagging = now.point.residual > allowance * now.point.mu  # then μ must wait for it
-        least_target = now.point.mu / 2 if is_lagging else 0.0
+        point = now.point
+        is_lagging = point.residual > allowance * point.mu + _rounding(point)  # μ must wait for it
+        least_target = point.mu / 2 if is_lagging else 0.0
         d = _corrected(directions, now, least_target, CORRECTORS if kkt.steps_are_dear else 0)
-        following = _search(pairs, now, d, allowance)
+        following = _search(pairs, now, d, allowance, share)
         if following is None:
             return
+        share *= min(max(following.point.mu / (point.mu + TINY), MOST_FALL), LEAST_FALL)
         now = following
         yield now.point
-        directions = pairs.linearize(now)
+        directions = pairs.linearize(now, *_regularization(share))
+
+
+def _regularization(share: float) -> tuple[float, float]:
+    return max(RHO * share, LEAST_REGULARIZATION), max(DELTA * share, LEAST_REGULARIZATION)
+
+
+def _rounding(point: Point) -> float:
+    return RESIDUAL_ROUNDING * sum(map(norm, (point.z, point.rows, point.bounds, point.value)))
 
 
 def _corrected(
@@ -84,13 +103,25 @@ def _corrected(
     return d
 
 
-def _search(pairs: Pairs, now: Interior, d: Direction, allowance: float) -> Interior | None:
-    """Halves the step until the residual falls, or is in proportion to μ."""
-    length = min(1.0, TO_BOUNDARY * d.room)
+def _search(
+    pairs: Pairs, now: Interior, d: Direction, allowance: float, share: float
+) -> Interior | None:
+    """Separate primal and dual lengths, if they do no worse than one length on a linear F.
+
+    Else one length, halved until the residual falls or is in proportion to μ.
+    """
+    primal, dual = (min(1.0, TO_BOUNDARY * room) for room in (d.primal_room, d.dual_room))
+    length, residual = min(primal, dual), now.point.residual
+    trial = pairs.along(now, d, primal, dual)
+    if trial.point.residual <= (1 - length) * residual:
+        return trial
+    rho, delta = _regularization(share)
+    proximal = rho * norm(d.z) + delta * (norm(d.equal) + norm(d.y))  # left even by a full step
     while length > SHORTEST:
-        trial = pairs.along(now, d, length)
-        ceiling = max((1 - DECREASE * length) * now.point.residual, allowance * trial.point.mu)
-        if trial.point.residual <= ceiling:
+        if not length == primal == dual:
+            trial = pairs.along(now, d, length, length)
+        ceiling = max((1 - DECREASE * length) * residual, allowance * trial.point.mu)
+        if trial.point.residual <= ceiling + length * proximal + _rounding(now.point):
             return trial
         length /= 2
     return None
@@ -107,15 +138,19 @@ def _allowance(first: Interior) -> float:
 # The start. It lies on the central path, at a margin inside that is about as long as the way ahead.
 
 
-def _start(kkt: KKT, pairs: Pairs, guess: Point) -> tuple[Interior, Directions | None]:
+def _start(
+    kkt: KKT, pairs: Pairs, guess: Point, share: float
+) -> tuple[Interior, Directions | None]:
     """With its directions, if F is defined there."""
 
     def at_margin(margin: float) -> tuple[Interior, Directions | None]:
         now = _centred(kkt, pairs, guess, margin)
-        return now, None if now.point.residual == math.inf else pairs.linearize(now)
+        if now.point.residual == math.inf:
+            return now, None
+        return now, pairs.linearize(now, *_regularization(share))
 
-    margin = max(_typical_move(kkt, guess), LEAST_MARGIN * _typical(guess.z))
-    margin = margin or kkt.form.extent or 1.0
+    size = max(_typical(guess.z), _median_side(kkt.form))
+    margin = max(_typical_move(kkt, guess), LEAST_MARGIN * size) or 1.0
     now, directions = at_margin(margin)
     if directions is None:
         return now, None
@@ -124,6 +159,13 @@ def _start(kkt: KKT, pairs: Pairs, guess: Point) -> tuple[Interior, Directions |
         return now, directions
     # An ill-conditioned F can ask for a far longer way than its residual suggests.
     return at_margin(_typical(d.z) / ROOMY)
+
+
+def _median_side(form: ScaledForm) -> float:
+    """Rows can carry x far from a start that hardly violates them."""
+    sides = np.abs(np.concatenate([form.b, form.upper - form.lower]))
+    sides = sides[(sides > 0) & (sides < np.inf)]
+    return float(np.median(sides)) if sides.size and form.b.size else 0.0
 
 
 def _typical_move(kkt: KKT, guess: Point) -> float:

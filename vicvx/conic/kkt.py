@@ -74,11 +74,12 @@ class Point:
     residual: float  # the 2-norm of both residuals; infinite where F is not defined
     size: float  # what the residual is measured against
     split: Splits | None  # None unless it comes from projections, and only then can it take a step
+    offset: float  # how far a slack and its multiplier can both be from zero
 
     @property
     def error(self) -> float:
         """The relative distance from the KKT conditions."""
-        worst = max(largest(self.dual_residual), largest(self.primal_residual), math.sqrt(self.mu))
+        worst = max(largest(self.dual_residual), largest(self.primal_residual), self.offset)
         return worst / self.size if self.residual < math.inf else math.inf
 
     @property
@@ -135,7 +136,9 @@ class KKT:
         residual = math.sqrt(dot(dual, dual) * self._give + dot(primal, primal) / self._give)
         if math.isnan(residual):
             residual = math.inf
-        return Point(z, s, rows, bounds, mu, value, dual, primal, residual, size, split)
+        return Point(
+            z, s, rows, bounds, mu, value, dual, primal, residual, size, split, math.sqrt(mu)
+        )
 
     def at(self, w: Vector, v: Vector, mu: float = 0.0) -> Point:
         form = self.form
@@ -178,8 +181,13 @@ class KKT:
 
     # Newton's step
 
-    def step(self, point: Point, mu: float = 0.0) -> Callable[[float], Point]:
-        """Newton's step towards the solution for the smoothing `mu`, by its length."""
+    def step(
+        self, point: Point, mu: float = 0.0, stabilization: float = 0.0
+    ) -> Callable[[float], Point]:
+        """Newton's step towards the solution for the smoothing `mu`, by its length.
+
+        `stabilization` regularizes the step's matrix, for z and for the multipliers.
+        """
         assert point.split is not None
         form, box, equalities = self.form, point.split.bounds, self.cones.equalities
         w, v = self._unknowns(point)
@@ -188,7 +196,11 @@ class KKT:
         if d_mu:
             a += d_mu * box.drift
             b -= d_mu / point.mu * point.s
-        dz, d_rows = self._factors_at(point, J, v)(a, b)
+        if stabilization:
+            stiffness = point.split.cone.stiffness(stabilization)
+            dz, d_rows = self.factor(J, box.stiffness + stabilization, stiffness)(a, b)
+        else:
+            dz, d_rows = self._factors_at(point, J, v)(a, b)
 
         # dν and ds follow from the linearized residuals, which a stiff constraint cannot spoil.
         dw = dz
@@ -241,10 +253,6 @@ class KKT:
         self.overlooked = rounding.residual_noise(
             self.form, point.primal_dual, point.value, J, precision
         )
-
-    def is_blind(self, point: Point) -> bool:
-        """Whether, in these units, rounding hides a constraint from the point."""
-        return rounding.hides_a_factor(self.form, self.cones, point.s, point.rows, point.size)
 
     def _drop_noise(self, dual: Vector, primal: Vector, s: Vector, size: float) -> None:
         if self.overlooked is not None:

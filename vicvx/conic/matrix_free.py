@@ -31,6 +31,10 @@ class MatrixFree:
         return self._times(v)
 
 
+class _Overflow(ArithmeticError):
+    """SciPy would raise on it. A step of NaN fails as any other does."""
+
+
 def explicit(J: Matrix) -> Matrix:
     """J if it has entries, else its sketch."""
     return J.sketch if isinstance(J, MatrixFree) else J
@@ -41,7 +45,10 @@ def by_gmres(J: MatrixFree, box: Vector, solve_sketch: Solve) -> Solve:
     is_free = box[:n] < np.inf
 
     def left_out(dz: Vector) -> Vector:
-        return np.where(is_free, J @ dz[:n] - J.sketch @ dz[:n], 0.0)
+        force = np.where(is_free, J @ dz[:n] - J.sketch @ dz[:n], 0.0)
+        if not norm(force) < np.inf:
+            raise _Overflow
+        return force
 
     def solve(a: Vector, b: Vector) -> tuple[Vector, Vector]:
         def response(u: Vector) -> tuple[Vector, Vector]:
@@ -51,7 +58,12 @@ def by_gmres(J: MatrixFree, box: Vector, solve_sketch: Solve) -> Solve:
         system = LinearOperator((n, n), lambda u: u + left_out(response(u)[0]), dtype=float)
         # A force against a stiff bound moves nothing, so it must not loosen the goal.
         goal = FORCING * (norm(a / (1 + box)) + norm(b))
-        u = gcrotmk(system, -left_out(dz), rtol=0, atol=goal, m=BASIS, k=KEPT, maxiter=RESTARTS)[0]
+        try:
+            u = gcrotmk(
+                system, -left_out(dz), rtol=0, atol=goal, m=BASIS, k=KEPT, maxiter=RESTARTS
+            )[0]
+        except _Overflow:
+            u = np.full(n, np.nan)
         more_dz, more_rows = response(u)
         return dz + more_dz, d_rows + more_rows
 

@@ -4,6 +4,9 @@ A semismooth step solves V d = −R, for the residual R of `kkt.py` and an eleme
 generalized Jacobian (Qi and Sun, 1993). It converges fast, but only from near a solution. A path
 gets there from afar, but never quite reaches the constraints that bind. So `follow` tries to land
 each time that the path has gained a few digits, and once more where it ends.
+
+Where multipliers are not unique, V is singular and plain steps are useless. Stabilized steps add a
+multiple of the residual to its diagonal, as stabilized SQP does (Wright, 1998).
 """
 
 import math
@@ -21,15 +24,20 @@ PATIENCE = 4  # idle steps, in which the constraints that bind may still be sort
 PROGRESS = 0.5  # a step that leaves more of the residual than this is idle
 UPHILL = 100  # times the best residual, to which a step may rise
 SHRINK, SHORTEST = 0.25, 1e-3  # a shorter step would not change which constraints bind
+# A stabilized step is regularized by this multiple of the error, within these limits. Any less
+# would let rounding move multipliers that are not unique.
+STABILIZATION, LEAST_STABLE, MOST_STABLE = 30, 1e-9, 1e-3
 
 FIRST_LANDING = 1e-3  # the error from which a path may show the constraints that bind
 NEXT_LANDING = 30  # the factor that it must gain after a landing has failed
 HASTE, NEAR_THE_END = 0.1, 1e-7  # one step's gain, and an error, that show a path's last phase
 WINDOW, STUCK = 20, 0.7  # a path is stuck if so many points leave this share of the distance
-CLEARLY_BETTER = 1e3  # a gain in the residual that outweighs a rise in the relative error
+NEAR_ROUNDING, LAST_WINDOW = 1e-9, 4  # below this error, so few points show it
 
 
-def semismooth_steps(kkt: KKT, point: Point, patience: int, goal: float) -> Iterator[Point]:
+def semismooth_steps(
+    kkt: KKT, point: Point, patience: int, goal: float, *, stabilized: bool = False
+) -> Iterator[Point]:
     """Ever better points, until the error is below `goal` or `patience` steps have been idle.
 
     Full steps are taken even uphill, as an active-set method takes them. There is always at least
@@ -37,7 +45,9 @@ def semismooth_steps(kkt: KKT, point: Point, patience: int, goal: float) -> Iter
     """
     best, idle_steps, is_first = point, 0, True
     while point.residual < math.inf and idle_steps < patience:
-        point = _step_below(kkt, point, max(UPHILL * best.residual, ROUNDING * best.size))
+        stabilization = min(max(STABILIZATION * point.error, LEAST_STABLE), MOST_STABLE)
+        advance = kkt.step(point, stabilization=stabilization if stabilized else 0.0)
+        point = _step_below(advance, max(UPHILL * best.residual, ROUNDING * best.size))
         share_left = point.residual / (best.residual + TINY)
         if share_left < 1 or (is_first and point.error <= goal):
             best = point
@@ -49,9 +59,9 @@ def semismooth_steps(kkt: KKT, point: Point, patience: int, goal: float) -> Iter
             idle_steps += 1
 
 
-def _step_below(kkt: KKT, point: Point, ceiling: float) -> Point:
+def _step_below(advance: Callable[[float], Point], ceiling: float) -> Point:
     """The longest step whose residual stays below the ceiling, or else the shortest."""
-    advance, length = kkt.step(point), 1.0
+    length = 1.0
     trial = advance(length)
     while trial.residual > ceiling and length > SHORTEST:
         length *= SHRINK
@@ -59,45 +69,59 @@ def _step_below(kkt: KKT, point: Point, ceiling: float) -> Point:
     return trial
 
 
-def sharpen(kkt: KKT, point: Point, patience: int = PATIENCE, goal: float = GOAL) -> Point:
+def sharpen(
+    kkt: KKT,
+    point: Point,
+    patience: int = PATIENCE,
+    goal: float = GOAL,
+    *,
+    stabilized: bool = False,
+) -> Point:
     """The best point that semismooth steps find from `point`."""
     goal = EXACT if kkt.steps_are_dear else goal
-    last = deque(semismooth_steps(kkt, point, patience, goal), maxlen=1)
+    last = deque(semismooth_steps(kkt, point, patience, goal, stabilized=stabilized), maxlen=1)
     return last[0] if last else point
 
 
-def follow(kkt: KKT, path: Path, start: PrimalDual, goal: float = GOAL) -> Iterator[Point]:
-    """The points of `path`, with attempts to land. The last is exact unless the path has failed."""
-    distances = [math.inf]  # the least so far, after each point
-    point, next_landing = None, FIRST_LANDING
+def polish(kkt: KKT, point: Point, goal: float = GOAL) -> Point:
+    """With every effort: plain steps, and stabilized ones if those leave an error."""
+    point = sharpen(kkt, point, PATIENCE if kkt.form.is_polyhedral else 1, goal)
+    return (
+        point if point.error <= EXACT else sharpen(kkt, point, 2 * PATIENCE, goal, stabilized=True)
+    )
+
+
+def follow(
+    kkt: KKT, path: Path, start: PrimalDual, goal: float = GOAL
+) -> Iterator[tuple[Point, bool]]:
+    """The points of `path` and of attempts to polish them, each with whether it is an end."""
+    distances = [math.inf]
+    best, next_landing = None, FIRST_LANDING
     patience = 1 if kkt.steps_are_dear else 2
     for point in path(kkt, start):
-        yield point
-        distances.append(min(distances[-1], max(point.residual, math.sqrt(point.mu))))
-        if _is_stuck(distances):
+        yield point, False
+        distance = max(point.residual, point.offset)
+        if distance < min(distances):
+            best = point
+        distances.append(distance)
+        if _is_stuck(distances, point.error) or point.error <= GOAL:
             break
         is_worth_it = not kkt.steps_are_dear or _is_in_last_phase(distances, point.error)
         if point.error <= next_landing and is_worth_it:
             landed = sharpen(kkt, kkt.near(point.primal_dual), patience, goal)
             if landed.error <= EXACT:
-                yield landed
-                return
+                yield landed, True
             next_landing = point.error / NEXT_LANDING
-    if point is not None:
-        landed = sharpen(kkt, kkt.near(point.primal_dual), PATIENCE, goal)
-        if _is_no_worse(landed, point):
-            yield landed
+    if best is not None:
+        landed = polish(kkt, kkt.near(best.primal_dual), goal)
+        yield from ((point, True) for point in sorted([landed, best], key=lambda one: one.error))
 
 
-def _is_stuck(distances: list[float]) -> bool:
-    return len(distances) > WINDOW and distances[-1] > STUCK * distances[-WINDOW]
+def _is_stuck(distances: list[float], error: float) -> bool:
+    window = WINDOW if error > NEAR_ROUNDING else LAST_WINDOW
+    before, since = distances[-window - 2 : -window], distances[-window:]
+    return bool(before) and min(since) > STUCK * max(before)
 
 
 def _is_in_last_phase(distances: list[float], error: float) -> bool:
     return distances[-1] < HASTE * distances[-2] or error < NEAR_THE_END
-
-
-def _is_no_worse(landed: Point, on_path: Point) -> bool:
-    """Near x = 0 the relative error rises while the residual falls."""
-    is_clearly_better = landed.residual < on_path.residual / CLEARLY_BETTER
-    return landed.error <= max(on_path.error, EXACT) or is_clearly_better

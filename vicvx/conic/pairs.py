@@ -13,8 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vicvx.arrays import Vector, clip, dot, norm
-from vicvx.conic.kkt import KKT, SOFTNESS, Point
+from vicvx.arrays import Vector, clip, dot, largest, norm
+from vicvx.conic.kkt import KKT, Point
 from vicvx.conic.step_system import Stiffness
 
 MOST_ROOM = 2.0  # any more than a full step is as good as this
@@ -31,7 +31,12 @@ class Direction(NamedTuple):
     equal: Vector  # the multipliers of the equations
     t: Vector
     y: Vector
-    room: float  # the length at which it meets the boundary
+    primal_room: float  # the length at which a slack meets the boundary
+    dual_room: float  # and a multiplier
+
+    @property
+    def room(self) -> float:
+        return min(self.primal_room, self.dual_room)
 
 
 Directions = Callable[[Vector], Direction]  # from the wanted change of t·y
@@ -59,23 +64,24 @@ class Pairs:
         bounds = -self._per_column(self._sign * y[self._bounds])
         mu = dot(t, y) / max(t.size, 1)
         point = self._kkt.point(clip(z, form.lower, form.upper), s, rows, bounds, mu)
+        point.offset = largest(np.minimum(t, y))
         if point.residual < math.inf and is_fixed.any():  # their multipliers take up any force
             point.bounds[is_fixed] = -point.dual_residual[is_fixed]
             point.dual_residual[is_fixed] = 0
             point.residual = math.hypot(norm(point.dual_residual), norm(point.primal_residual))
         return Interior(point, t, y)
 
-    def along(self, now: Interior, d: Direction, length: float) -> Interior:
-        z, equal = now.point.z + length * d.z, now.point.rows[: d.equal.size] + length * d.equal
-        return self.at(z, equal, now.t + length * d.t, now.y + length * d.y)
+    def along(self, now: Interior, d: Direction, primal: float, dual: float) -> Interior:
+        z, equal = now.point.z + primal * d.z, now.point.rows[: d.equal.size] + dual * d.equal
+        return self.at(z, equal, now.t + primal * d.t, now.y + dual * d.y)
 
-    def linearize(self, now: Interior) -> Directions:
+    def linearize(self, now: Interior, rho: float, delta: float) -> Directions:
         (point, t, y), bounds, rows = now, self._bounds, self._rows
         kkt, equalities = self._kkt, self._kkt.cones.equalities
         J = kkt.operator.jacobian(point.z, point.value, point.residual + math.sqrt(point.mu))
-        box = self._per_column(y[bounds] / t[bounds]) + kkt.regularization
+        box = self._per_column(y[bounds] / t[bounds]) + rho
         box[self._is_fixed] = np.inf
-        h = 1 / (np.concatenate([np.zeros(equalities), t[rows] / y[rows]]) + SOFTNESS)
+        h = 1 / (np.concatenate([np.zeros(equalities), t[rows] / y[rows]]) + delta)
         solve = kkt.factor(J, box, Stiffness(h, None))
 
         def direction(change: Vector) -> Direction:
@@ -86,11 +92,14 @@ class Pairs:
             dt_bounds, dy_rows = self._sign * dz[self._column], d_rows[equalities:]
             dt = np.concatenate([dt_bounds, (change[rows] - t[rows] * dy_rows) / y[rows]])
             dy = np.concatenate([(change[bounds] - y[bounds] * dt_bounds) / t[bounds], dy_rows])
-            steepest = np.max(np.maximum(-dt / t, -dy / y), initial=1 / MOST_ROOM)
-            return Direction(dz, d_rows[:equalities], dt, dy, float(1 / steepest))
+            return Direction(dz, d_rows[:equalities], dt, dy, _room(t, dt), _room(y, dy))
 
         return direction
 
     def _per_column(self, values: Vector) -> Vector:
         """The sums over each entry's bounds."""
         return np.bincount(self._column, values, self._is_fixed.size).astype(float, copy=False)
+
+
+def _room(v: Vector, dv: Vector) -> float:
+    return float(1 / np.max(-dv / v, initial=1 / MOST_ROOM))

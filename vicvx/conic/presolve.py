@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from vicvx.arrays import EPS, Indices, Mask, Vector, is_finite
-from vicvx.conic.form import ConicForm, Kind, PrimalDual
+from vicvx.conic.form import SIDE_ROUNDING, ConicForm, Kind, PrimalDual
 from vicvx.conic.row_steps import Step, simplify
 from vicvx.conic.small_cones import plain_cones
 from vicvx.errors import EmptySetError, InputError
@@ -93,14 +93,14 @@ class _Split:
     def form_for(self, b: Vector, written: ConicForm) -> tuple[ConicForm, dict[int, Indices]]:
         """The form, and for each side (−1 is lower) the single rows that give its bounds."""
         if self._constant.size:
-            _require_true(b[self._constant], self._is_equation[self._constant])
+            _require_true(b[self._constant], self._is_equation[self._constant], written)
         form, n = self._form, written.n
         lower = np.concatenate([written.lower[:n], form.lower[n:]])
         upper = np.concatenate([written.upper[:n], form.upper[n:]])
         bounding = {}
         if self.single.size:
             bounding = {-1: self._tighten(lower, -1, b), 1: self._tighten(upper, 1, b)}
-        return form.with_sides(b[self.kept], _uncrossed(lower, upper, n), upper), bounding
+        return form.with_sides(b[self.kept], _uncrossed(lower, upper, written), upper), bounding
 
     def _tighten(self, limit: Vector, side: int, b: Vector) -> Indices:
         """Change `limit` in place. Returns one single row for each entry that a row bounds."""
@@ -114,20 +114,21 @@ class _Split:
         return one_each
 
 
-def _require_true(slacks: Vector, is_equation: Mask) -> None:
-    if np.any(np.where(is_equation, slacks != 0, slacks < 0)):
+def _require_true(slacks: Vector, is_equation: Mask, written: ConicForm) -> None:
+    violation = np.where(is_equation, np.abs(slacks), -slacks).max()
+    if violation > SIDE_ROUNDING and violation > written.rounded_zero:
         raise EmptySetError("X is empty: a constraint is false whatever the variables are")
 
 
-def _uncrossed(lower: Vector, upper: Vector, n: int) -> Vector:
+def _uncrossed(lower: Vector, upper: Vector, written: ConicForm) -> Vector:
     """`lower`, but where it exceeds `upper` by rounding alone, the two meet."""
     crossed = np.flatnonzero((lower > upper) | (lower == np.inf) | (upper == -np.inf))
     if not crossed.size:
         return lower
-    apart = crossed[~np.isclose(lower[crossed], upper[crossed], rtol=8 * EPS, atol=0)]
+    apart = crossed[~np.isclose(lower[crossed], upper[crossed], 8 * EPS, written.rounded_zero)]
     if apart.size:
         j = apart[0]
-        name = f"component {j}" if j < n else "an auxiliary variable"
+        name = f"component {j}" if j < written.n else "an auxiliary variable"
         raise EmptySetError(f"X is empty: {name} must lie in [{lower[j]:g}, {upper[j]:g}]")
     if np.isinf(lower[crossed]).any():
         raise EmptySetError("X is empty: a component must be infinite")

@@ -10,13 +10,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from vicvx.arrays import EPS, Matrix, Vector
-from vicvx.conic.cones.product import ConeProduct
 from vicvx.conic.form import PrimalDual
 from vicvx.conic.units.scaled_form import ScaledForm
 
 SLACK_ULPS, RESIDUAL_ULPS = 4, 8  # units in the last place that the few sums behind each may lose
-BLINDING = 1e-11  # rounding in a row, relative to x, that would show in the answer
-ABOUT_TO_BIND = 1e3  # times its rounding: a slack this small may stand for zero
 
 
 class Noise(NamedTuple):
@@ -47,20 +44,6 @@ def _magnitudes(J: Matrix, size: Vector) -> Vector:
     if isinstance(J, np.ndarray) or sp.issparse(J):
         return np.asarray(abs(J) @ size)
     return np.asarray(size + np.abs(J @ size))
-
-
-def hides_a_factor(
-    form: ScaledForm, cones: ConeProduct, s: Vector, rows: Vector, size: float
-) -> bool:
-    """Whether a product is about to bind in which one factor's rounding hides the others."""
-    if not form.holds_product.any():
-        return False
-    noise = slack_noise(form, s)
-    is_blinding = form.holds_product & (noise > BLINDING * size)
-    if not is_blinding.any():
-        return False
-    margin = np.where(is_blinding, ABOUT_TO_BIND * noise * form.rows.loosening, 0.0)
-    return bool(cones.split(s - rows - margin).multiplier[is_blinding].any())
 
 
 class Tips:

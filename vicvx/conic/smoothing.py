@@ -44,7 +44,7 @@ def _first_smoothing(kkt: KKT, point: Point, count: int) -> float:
     mu = point.residual**2 / count
     if 0 < mu < math.inf:
         return mu
-    size: float = max(kkt.form.extent, abs(point.z).max())
+    size: float = abs(point.z).max()
     return (BLIND_WIDTH * size) ** 2 or 1.0
 
 

@@ -17,8 +17,8 @@ from scipy.sparse.linalg import splu
 
 from vicvx.arrays import TINY, Indices, Inverse, Matrix, Vector, norm, same_pattern
 
-LEAST_PIVOT = 1e-8  # about √eps: its error in K and the growth that it allows then do equal harm
-SAFE_PIVOT = 1e3 * LEAST_PIVOT
+LEAST_PIVOT = 1e-11  # small enough for refinement to undo near the end of an interior path
+SAFE_PIVOT = 1e-6  # its error in K and the growth that it allows do about equal harm
 MOST_PIVOTED = 3_000  # the order of a saddle point beyond which pivoting fills it without bound
 USABLE = 1e-6  # the backward error up to which a step still does what Newton's would
 REFINED = 1e-10  # the relative residual at which refinement stops paying

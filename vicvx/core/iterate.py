@@ -31,3 +31,4 @@ class Iterate:
     error: float = math.inf  # an estimate of x's relative error; zero if none can be made smaller
     imbalance: float = math.inf  # how far −F(x) is from the normal cone, in the dual of `metric`
     metric: Metric = IDENTITY
+    is_final: bool = False  # whether the set has defeated every effort to add digits

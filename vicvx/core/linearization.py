@@ -15,10 +15,13 @@ import scipy.sparse as sp
 from vicvx.arrays import EPS, Matrix, Vector, is_finite, largest, norm
 from vicvx.conic.form import PrimalDual
 from vicvx.conic.matrix_free import MatrixFree, explicit
-from vicvx.conic.units.from_slopes import curvature_of, expected_sizes, row_weights
+from vicvx.conic.units.from_equations import two_sided
+from vicvx.conic.units.from_kkt import kkt_curvature
+from vicvx.conic.units.from_slopes import curvature_of, row_weights
 from vicvx.conic.units.scaled_form import ScaledForm
 from vicvx.core.difference_steps import first_differences, steps_at
 from vicvx.core.differences import Differences
+from vicvx.core.iterate import Iterate
 from vicvx.core.jacobian import GivenJacobian
 from vicvx.core.problem import Problem
 from vicvx.core.recombination import Recombination
@@ -48,24 +51,33 @@ class ScaledOperator:
     is_definite = False
 
     def __init__(
-        self, problem: Problem, x: Vector, f: Vector, stride: float, *, resize: bool
+        self, problem: Problem, origin: Iterate, stride: float, *, resize: bool, unpaired: bool
     ) -> None:
-        form, region = problem.region.form, problem.region
+        form, region, x, f = problem.region.form, problem.region, origin.x, origin.f
         assert form is not None
         self._problem, self.n, self._stride = problem, problem.n, stride
         self._x, self._f = x, f  # the last value of F, in the user's units
-        reach, guess = expected_sizes(form, x), problem.take_guessed_jacobian()
-        J = _first_jacobian(problem, x, f, reach, guess)
-        curvature = curvature_of(explicit(J), x, f, reach)
-        curvature[form.lower[: self.n] == form.upper[: self.n]] = 0  # a fixed entry has no units
-        # On a box, any positive factor on a row of F keeps the solutions.
-        self._weight = row_weights(explicit(J), curvature) if problem.is_box else np.ones(self.n)
-        curvature = curvature * self._weight
+        J = first_jacobian(problem, origin)
+        self._weight = np.ones(self.n)  # on a box, any positive factor on a row keeps the solutions
+        if form.b.size:
+            known = origin.solution if resize else None
+            rows = np.zeros(form.b.size) if known is None else known.rows
+            curvature = kkt_curvature(form, explicit(J), x, f, rows, trust_x=resize)
+        elif unpaired and problem.is_box:
+            rows, columns = two_sided(explicit(J), x)
+            curvature, self._weight = columns**-2, np.exp2(np.round(np.log2(rows / columns)))
+        else:
+            curvature = curvature_of(explicit(J), x, f, _widths(problem))
+            curvature[(form.lower == form.upper)[: self.n]] = 0  # a fixed entry has no units
+            if problem.is_box:
+                self._weight = row_weights(explicit(J), curvature)
+            curvature[: self.n] *= self._weight
         self.form = ScaledForm(form, curvature)
+        if resize and x.any() and form.b.size:
+            unit = self.form.unit[: self.n]
+            self.form = ScaledForm(form, curvature, largest(x / unit) * unit)
         self.unit = self.form.unit[: self.n]
         self.force_unit = self.unit * self._weight
-        if resize and x.any():
-            self.form = ScaledForm(form, curvature, largest(x / self.unit) * self.unit)
         self._has_implied_bounds = not (
             np.array_equal(region.lower, form.lower[: self.n])
             and np.array_equal(region.upper, form.upper[: self.n])
@@ -161,12 +173,22 @@ class ScaledOperator:
         return found if found.learn(self._x, size, source.pattern) else None
 
 
-def _first_jacobian(
-    problem: Problem, x: Vector, f: Vector, reach: Vector, guess: Matrix | None
-) -> Matrix:
-    if isinstance(problem.jacobian, GivenJacobian):
-        return problem.jacobian.at(x)
-    return first_differences(problem, problem.jacobian, x, f, reach) if guess is None else guess
+def first_jacobian(problem: Problem, point: Iterate) -> Matrix:
+    """The user's, or else one from an earlier solve or stage, or else new differences."""
+    source, guess = problem.jacobian, problem.take_guessed_jacobian()
+    if isinstance(source, GivenJacobian):
+        return source.at(point.x)
+    if guess is None:
+        return first_differences(problem, source, point.x, point.f, _widths(problem))
+    return guess
+
+
+def _widths(problem: Problem) -> Vector:
+    """How far the form's bounds let each entry of x move; zero where they do not tell."""
+    form = problem.region.form
+    assert form is not None
+    width = (form.upper - form.lower)[: form.n]
+    return np.where(width < np.inf, width, 0)
 
 
 def _scaled(J: Matrix, rows: Vector, columns: Vector) -> Matrix:

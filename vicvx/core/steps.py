@@ -66,7 +66,7 @@ class Stepper:
         """A step near 1/slope whatever the units, and the last trial that led to it."""
         x, f = start.x, start.f
         push = largest(self.metric.solve(f))
-        size = largest(x) or min(self._projector.extent, 1.0) or 1.0
+        size = largest(x) or 1.0
         step = size / 2 / push if push else 1.0
         landing, shortened, shorter = None, False, 0.0
         for _ in range(MOST_TRIALS):

@@ -30,6 +30,8 @@ HEADLINES = {
 FAULTS = {
     "unbalanced": "The worst component is {name}, which is out of balance by {error:.0e} of its "
     "size, with F = {f:.3g} at x = {x:.6g}.",
+    "outside": "The best points break a constraint of X by {error:.0e} of its terms: X may have no "
+    "interior, or be barely empty.",
     "flat": "F is nearly flat here: the relative error of {name} may be {error:.0e}.",
     "noisy": "F gave two values at one point, above all for {name}. Pass a tol that allows for it.",
     "faded": "F has only faded to zero in {name}, by underflow or rounding. Start nearer, bound "

@@ -10,8 +10,8 @@ from vicvx.arrays import EPS, largest, norm
 from vicvx.core.iterate import Iterate
 from vicvx.core.problem import Problem
 from vicvx.driver.vanishing import Vanishing
-from vicvx.sets.projectors.base import PROMISED_ACCURACY, Solution
-from vicvx.verdict.balance import WORST_PROJECTION
+from vicvx.sets.projectors.base import Solution
+from vicvx.verdict.balance import SIX_DIGITS
 from vicvx.verdict.judge import Verdict, goal_of, judge
 
 EXACT_PROJECTION = 1e-12  # a smaller error of a projection is its rounding
@@ -75,7 +75,7 @@ class WithinTolerance(Rule):
         if residual + error + hidden <= self._tol:
             message = f"The residual {residual:.1e} is within tol = {self._tol:g}."
             return Proof(point, message, projector.solution())
-        if projector.error > WORST_PROJECTION:
+        if projector.error > SIX_DIGITS:
             self.doubt = Verdict("inexact", projector.error)
         elif residual <= self._tol:
             self.doubt = Verdict("tol", error + hidden)
@@ -96,34 +96,35 @@ class EightDigits(Rule):
         if not iterate.error <= PROMISING * goal_of(self._problem):
             self._look_below = math.inf
             return None
-        if iterate.error > self._look_below:
+        if iterate.error > self._look_below and not iterate.is_final:
             return None
         self._look_below = PROMISING * iterate.error
         return self.examine(iterate)
 
     def examine(self, iterate: Iterate) -> Proof | None:
-        if np.array_equal(iterate.x, self._refused):
+        if np.array_equal(iterate.x, self._refused) and not iterate.is_final:
             return None
-        verdict = judge(self._problem, iterate, self._start)
+        goal = max(goal_of(self._problem), SIX_DIGITS if iterate.is_final else 0.0)
+        verdict = judge(self._problem, iterate, self._start, goal)
         if not verdict.fault:
-            return Proof(iterate, self._message(verdict), verdict.solution)
-        if verdict.fault in ("unbalanced", "flat"):
+            return Proof(iterate, self._message(verdict, goal), verdict.solution)
+        if verdict.fault in ("unbalanced", "outside", "flat"):
             for zeroed in self._vanishing.zeroed(iterate):
-                second = judge(self._problem, zeroed, self._start)
+                second = judge(self._problem, zeroed, self._start, goal)
                 if not second.fault:
-                    return Proof(zeroed, self._message(second), second.solution)
+                    return Proof(zeroed, self._message(second, goal), second.solution)
         self._refused = iterate.x
         if not self.lost_F:
             self.doubt = verdict
         return None
 
-    def _message(self, verdict: Verdict) -> str:
+    def _message(self, verdict: Verdict, goal: float) -> str:
         precision = self._problem.F.precision
         if precision > EPS:
             bits, digits = (32, 5) if precision < FLOAT16 else (16, 2)
             return f"Solved to about {digits} digits, as far as F's float{bits} values allow."
-        if verdict.projection_error > PROMISED_ACCURACY:
-            return "Solved to about 6 digits only: the projection onto X is inexact."
+        if max(verdict.error, goal) > goal_of(self._problem):
+            return "Solved to about 6 digits only: X is too degenerate or ill-conditioned for more."
         return "Solved to about 8 digits."
 
 

@@ -21,13 +21,13 @@ from vicvx.methods import broyden, normal_map
 from vicvx.methods.affine import by_daqp, by_pivoting
 from vicvx.methods.anderson import accelerated, anderson
 from vicvx.methods.descent import descent
-from vicvx.methods.newton.strategy import along_F, direct, newton
+from vicvx.methods.newton.strategy import along_F, direct, newton, on_square_system
 from vicvx.methods.newton.system import System
 from vicvx.methods.newton.ways import land
 from vicvx.methods.runs import Best, Monotonicity, in_balanced_units, while_fast
 
-# A set of this many nonzeros and columns costs as much to project onto as to solve on.
-COSTLY_ENTRIES, COSTLY_WIDTH = 2_000, 400
+MANY_ROWS = 50  # from which a set that is not small costs as much to project onto as to solve on
+COSTLY_JACOBIAN = 2_000  # values of F
 SMALL = 300  # unknowns and rows up to which the specialists are quicker than Newton's method
 TINY_BOX = 50  # unknowns up to which DAQP is quicker than Anderson with projections in closed form
 # A digit by Newton's method costs about this many of Anderson's iterations, and one more for
@@ -45,6 +45,8 @@ def auto(
     stages = _Stages(problem, start)
     if _daqp_goes_first(problem):
         yield from stages.specialists()
+    if _has_jac(problem):
+        yield from on_square_system(problem, start, start)
     if not _newton_goes_first(problem):
         yield from stages.anderson_while_fast()
     if _is_small(problem) and not _daqp_goes_first(problem):
@@ -99,6 +101,8 @@ class _Stages:
         """Where Anderson has gained nothing, the start may lie far out on a plateau."""
         is_far_out = not self._best.has_gained and self._nearer is not self._start
         origin = self._nearer if is_far_out else self._best.point
+        if not _has_jac(self._problem):
+            yield from on_square_system(self._problem, self._start, origin)
         yield from self._monotonicity.watch(along_F(self._problem, origin))
 
     def long_pivoting(self) -> Iterator[Iterate]:
@@ -128,6 +132,10 @@ def starts_outside(problem: Problem) -> bool:
     return broyden.suits(problem) or _daqp_goes_first(problem) or _newton_goes_first(problem)
 
 
+def _has_jac(problem: Problem) -> bool:
+    return isinstance(problem.jacobian, GivenJacobian)
+
+
 def _is_small(problem: Problem) -> bool:
     form = problem.region.form
     return form is not None and form.width + form.b.size <= SMALL
@@ -136,7 +144,7 @@ def _is_small(problem: Problem) -> bool:
 def _daqp_goes_first(problem: Problem) -> bool:
     """If the matrix comes free, and Anderson's projections would be as dear as DAQP's solve."""
     form = problem.region.form
-    if form is None or not form.is_polyhedral or not isinstance(problem.jacobian, GivenJacobian):
+    if form is None or not form.is_polyhedral or not _has_jac(problem):
         return False
     return form.A.nnz > form.width or form.width <= TINY_BOX
 
@@ -152,10 +160,10 @@ def _newton_goes_first(problem: Problem) -> bool:
         return problem.region.is_projection_dear
     if problem.memory.method == "newton":
         return True
-    is_large = form.A.nnz >= COSTLY_ENTRIES and form.width > COSTLY_WIDTH
-    needs_roots = bool(np.any(form.rows.kind >= Kind.EXP))
-    is_costly = is_large or needs_roots or form.is_lopsided
-    return is_costly and problem.jacobian.cost <= COSTLY_ENTRIES and problem.projector.is_iterative
+    is_large = form.b.size >= MANY_ROWS and not _is_small(problem)
+    has_hard_cones = bool(np.any(form.rows.kind >= Kind.PSD))
+    is_costly = is_large or has_hard_cones or form.is_lopsided or form.has_cost
+    return is_costly and problem.jacobian.cost <= COSTLY_JACOBIAN and problem.projector.is_iterative
 
 
 def _random_starts(problem: Problem, start: Iterate) -> Iterator[Iterate]:

@@ -1,63 +1,60 @@
 """The backward error: by what share F or x would have to change to make x an exact solution.
 
-For any step s > 0, the projection y = Π(x − s·F(x)) shows that F(x) + (y − x)/s points straight
+On a conic form it is that of `conic/certificate.py`. A point that comes without multipliers gets
+those of a projection y = Π(x − s·F(x)), with one step s for each independent block of X, or else
+with the step sᵢ = sizeᵢ/vᵢ for each entry, where v is F's variation.
+
+A set that is known only by its projection has no multipliers. But F(x) + (y − x)/s points straight
 into X at y. So, entry by entry,
 
-    errorᵢ = max(|yᵢ − xᵢ| / (sᵢ·vᵢ), |yᵢ − xᵢ| / sizeᵢ),
-
-where v is F's variation. This is the measure of Oettli and Prager (1964), and has no units. The
-step sᵢ = sizeᵢ/vᵢ makes both terms equal, but needs a projection in a metric of its own. One step
-for each independent block of X needs none, and is tried first.
+    errorᵢ = max(|yᵢ − xᵢ| / (sᵢ·vᵢ), |yᵢ − xᵢ| / sizeᵢ).
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from vicvx.arrays import EPS, TINY, Mask, Vector, largest
+from vicvx.arrays import EPS, TINY, Mask, Vector, clip, largest
+from vicvx.conic.certificate import LEAST_SHARE, Certificate, bound_errors
 from vicvx.conic.form import PrimalDual
 from vicvx.core.problem import Problem
 from vicvx.metric import IDENTITY, Metric
-from vicvx.sets.projectors.base import PROMISED_ACCURACY, Projector, Solution
+from vicvx.sets.projectors.base import Projector, Solution
 from vicvx.verdict.probes import Probes
 
 ROUNDING = 32  # units in the last place that a sum of many terms may be off
-SEARCH_NOISE = 1e-13  # of a projection that is found by iterating, relative to its largest entry
-WORST_PROJECTION = 1e-6  # the relative error of a projection beyond which it proves nothing
+SEARCH_NOISE = 1e-13  # of a point that is found by iterating, relative to its largest entry
+SIX_DIGITS = 1e-6  # the largest error that anything excuses
 SAMPLE = 1_000  # entries that give a median closely enough
 ONE_STEP_SERVES = 1e3  # variations within this factor of each other can share a step
-EXCUSED_STEP = 1e-4  # of its block's longest: a shorter one hides even a large imbalance
 
 
 @dataclass
 class Balance:
-    """One projection of x − step·F(x), and what it shows."""
+    """The errors of x, and a step along −F(x) that suits it."""
 
-    errors: Vector
-    move: Vector  # y − x, less what rounding can explain
+    errors: Vector  # of each row of F
+    move: Vector | None  # y − x, less what rounding can explain; None if x was not projected
     step: Vector
     size: Vector  # of x, or of the step that the variation would make, if that is larger
     projector: Projector
     weight: float  # the projector's own step, which is the factor on g
-    projection_error: float
-    solution: Solution | None
-    is_coarse: bool = False  # whether a step for each entry might find smaller errors
+    solution: Solution | None = None
+    outside: float = 0.0  # the error of the constraints, or of the projection that stands for them
+    excused: float = 0.0  # the largest error that was put down to the rounding of multipliers
+    work: float = math.inf  # the certificate's, which bounds what a flat F can hide
 
     @property
     def error(self) -> float:
-        worst = float(self.errors.max())
+        worst = float(self.errors.max()) + self.outside
         return math.inf if math.isnan(worst) else worst
 
     @property
     def worst(self) -> int:
         return int(self.errors.argmax())
-
-    @property
-    def worse_error(self) -> float:
-        """Of x and of the projection."""
-        return max(self.error, self.projection_error)
 
     def stepped(self, x: Vector, f: Vector) -> Vector:
         """The same step from another point, or for another value of F."""
@@ -78,20 +75,38 @@ class Scales:
         region = self._problem.region
         return np.where(self._f > 0, self._x - region.lower, region.upper - self._x)
 
-    def weigh(self, size: Vector, variation: Vector, goal: float) -> Balance:
+    def weigh(self, size: Vector, variation: Vector) -> Balance:
         """In the cheapest way that the set allows."""
         if self._problem.is_box:
             return self._on_box(size, variation)
-        if self._problem.region.is_oracle:
+        if self._problem.region.form is None:
             return self._by_levels(size, variation)
-        return self._by_blocks(size, variation, goal)
+        balance = self._by_blocks(size, variation)
+        if isinstance(self._guess, PrimalDual):
+            return self._certified(balance, self._guess, size, variation)
+        return self._with_new_multipliers(balance, size, variation)
+
+    def reweighed(self, size: Vector, variation: Vector) -> Iterator[Balance]:
+        """With other multipliers than the point's own, and in a metric of its own if that helps."""
+        if self._problem.region.form is None:
+            return
+        if self._guess is not None:
+            if self._problem.projector_in(IDENTITY).is_iterative:
+                return  # it would only repeat the method's own search
+            yield self._with_new_multipliers(self._by_blocks(size, variation), size, variation)
+        level = self._problem.blocks.largest(variation)
+        if np.any((variation > 0) & (level > ONE_STEP_SERVES * variation)):
+            yield self._with_new_multipliers(self._by_entries(size, variation), size, variation)
+
+    def with_move(self, balance: Balance) -> Balance:
+        """The same balance, projected if it has not been."""
+        if balance.move is None:
+            self._project(balance, self._problem.blocks.largest(balance.size))
+        return balance
 
     def _on_box(self, size: Vector, variation: Vector) -> Balance:
-        """Each entry must have Fᵢ ≈ 0, or be at the bound that Fᵢ pushes it to."""
         x, f, room = self._x, self._f, self.room
-        pushed, away = np.abs(f) / (variation + TINY), room / (size + TINY)
-        errors = np.minimum(pushed, away)
-        solution = PrimalDual(x, np.zeros(0), np.where(away < pushed, -f, 0.0))
+        errors, bounds = bound_errors(f, room, size, variation)
         step = size / (variation + TINY)
         if self._guess is None:
             # Forward steps have worked in this metric, so take its typical step. An entry keeps a
@@ -102,34 +117,50 @@ class Scales:
         beyond_rounding = np.maximum(errors - self._rounding, 0)
         move = np.minimum(beyond_rounding * step * variation, room)
         move = np.copysign(move, -f, out=move)
-        return Balance(errors, move, step, size, self._problem.projector, 1.0, 0.0, solution)
+        solution = PrimalDual(x, np.zeros(0), bounds)
+        return Balance(errors, move, step, size, self._problem.projector, 1.0, solution)
 
-    def _by_blocks(self, size: Vector, variation: Vector, goal: float) -> Balance:
-        """With one step for each block, in the Euclidean metric."""
+    def _by_blocks(self, size: Vector, variation: Vector) -> Balance:
+        """Not yet weighed, with one step for each block, in the Euclidean metric."""
         projector, blocks = self._problem.projector_in(IDENTITY, self._guess), self._problem.blocks
         reach, level = blocks.largest(size), blocks.largest(variation)
-        if not reach.all():
-            reach[reach == 0] = blocks.least_side
-        level = np.where(level > 0, level, 1.0)
-        variation = np.where(variation > 0, variation, level)
-        step = reach / level
+        step = np.where(reach > 0, reach, 1.0) / np.where(level > 0, level, 1.0)
         weight = float(step[0]) if blocks.count == 1 else 1.0
-        balance = self._projected(projector, step, weight, size, variation, reach)
-        if blocks.count > 1 and balance.solution is not None:
-            balance.solution = blocks.divided(balance.solution, step)
-        is_uneven = blocks.largest(level / variation) > ONE_STEP_SERVES
-        balance.is_coarse = bool(np.all(is_uneven | (balance.errors <= goal)))
-        return balance
+        return Balance(size, None, step, np.maximum(size, step * variation), projector, weight)
 
-    def by_entries(self, size: Vector, variation: Vector) -> Balance:
-        """With a step for each entry, in the metric that has those steps."""
+    def _by_entries(self, size: Vector, variation: Vector) -> Balance:
+        """Not yet weighed, with a step for each entry, in the metric that has those steps."""
         size = np.where(size > 0, size, _typical(size))
         energy = size * variation
-        variation = np.where(energy > 0, variation, (largest(energy) or 1.0) / size)
-        step = size / variation
+        step = size**2 / np.where(energy > 0, energy, largest(energy) or 1.0)
         projector = self._problem.projector_in(Metric(1 / step), self._guess)
-        reach = np.sqrt(step * largest(size * variation))
-        return self._projected(projector, step, 1.0, size, variation, reach)
+        return Balance(size, None, step, size, projector, 1.0)
+
+    def _with_new_multipliers(self, balance: Balance, size: Vector, variation: Vector) -> Balance:
+        blocks, projector = self._problem.blocks, balance.projector
+        is_euclidean = projector is self._problem.projector_in(IDENTITY)
+        root = 1.0 if is_euclidean else np.sqrt(balance.step)
+        self._project(balance, reach=root * blocks.largest(balance.size / root))
+        solution = projector.solution()
+        assert isinstance(solution, PrimalDual)
+        if is_euclidean and blocks.count > 1:
+            solution = blocks.divided(solution, balance.step)
+        return self._certified(balance, solution, size, variation)
+
+    def _certified(
+        self, balance: Balance, solution: PrimalDual, size: Vector, variation: Vector
+    ) -> Balance:
+        form, n = self._problem.region.form, self._x.size
+        assert form is not None
+        z = clip(np.concatenate([self._x, solution.z[n:]]), form.lower, form.upper)
+        least = np.where(size > np.abs(self._x), size, LEAST_SHARE * size)
+        errors = Certificate(form, least).errors(z, solution.rows, self._f, variation)
+        is_excused = errors.balance <= np.minimum(errors.rounding, SIX_DIGITS)
+        counted = np.where(is_excused, 0.0, errors.balance)
+        balance.errors, balance.excused = counted[:n], largest(errors.balance - counted)
+        balance.outside = largest(counted[n:]) + errors.rows.max(initial=0.0) + errors.work
+        balance.work, balance.solution = errors.work, PrimalDual(z, solution.rows, errors.bounds)
+        return balance
 
     def _by_levels(self, size: Vector, variation: Vector) -> Balance:
         """For a set with only a Euclidean projection: each entry by the step that suits it best."""
@@ -140,39 +171,23 @@ class Scales:
         for level in np.unique(rank):
             own = rank == level
             step = np.full(size.size, reach / largest(variation[own]))
-            balance = self._projected(projector, step, 1.0, size, variation, reach)
-            balance.errors, balance.move = _only(own, balance.errors), _only(own, balance.move)
+            balance = Balance(size, None, step, np.maximum(size, step * variation), projector, 1.0)
+            distance, move = self._project(balance, reach)
+            distance += EPS * np.abs(self._x)  # a shorter move would not show
+            errors = np.maximum(distance / (step * variation), np.abs(move) / (size + TINY))
+            balance.errors, balance.move = _only(own, errors), _only(own, move)
+            balance.outside, balance.solution = projector.error, projector.solution()
             balances.append(balance)
         return max(balances, key=lambda one: one.error)
 
-    def _projected(
-        self,
-        projector: Projector,
-        step: Vector,
-        weight: float,
-        size: Vector,
-        variation: Vector,
-        reach: Vector | float,
-    ) -> Balance:
-        """`reach` is the size that the projection's rounding is relative to."""
-        x, push = self._x, step * self._f
-        move = projector.project(x - push, weight) - x
-        distance = np.abs(move)
+    def _project(self, balance: Balance, reach: Vector | float) -> tuple[Vector, Vector]:
+        """|y − x|, and the balance's move. The projection's rounding is relative to `reach`."""
+        projector, move = balance.projector, balance.stepped(self._x, self._f) - self._x
         accuracy = max(self._rounding, SEARCH_NOISE * projector.is_iterative, projector.error)
-        noise = accuracy * reach + self._rounding * np.abs(push)
-        beyond_noise = np.maximum(distance - noise, 0)
-        unseen = EPS * np.abs(x) + projector.error * reach
-        if projector.error > PROMISED_ACCURACY:
-            # The result will own up to six digits. Excuse a move of that size, but not in a row
-            # whose step is so short that even a large imbalance would move it less.
-            beyond_noise = np.maximum(distance - WORST_PROJECTION * reach, 0)
-            is_excused = step * variation > EXCUSED_STEP * reach
-            distance = np.where(is_excused, beyond_noise, distance)
-            unseen = np.where(is_excused, 0.0, unseen)
-        errors = np.maximum((distance + unseen) / (step * variation), beyond_noise / (size + TINY))
-        move = np.copysign(beyond_noise, move)
-        solution, size = projector.solution(), np.maximum(size, step * variation)
-        return Balance(errors, move, step, size, projector, weight, projector.error, solution)
+        noise = accuracy * reach + self._rounding * np.abs(balance.step * self._f)
+        distance = np.abs(move)
+        balance.move = np.copysign(np.maximum(distance - noise, 0), move)
+        return distance, balance.move
 
 
 def _only(kept: Mask, values: Vector) -> Vector:

@@ -32,15 +32,10 @@ class Terms:
         self._worst_error = largest(errors)
         self._growing = np.abs(probes.change(-probes.x, max(SHRINK, probes.length)))
         self.is_silent = np.maximum(np.abs(probes.f), self._growing) <= self._audible
-
-    @property
-    def has_stairs(self) -> bool:
-        """In a row that is zero: a true slope is about the same over a short way and a long one."""
-        if self._probes.f.all():
-            return False
-        zeros = self._probes.f == 0
-        near, far = self._variation[zeros], self._growing[zeros]
-        return bool(np.any(np.minimum(near, far) <= LOUD * np.maximum(near, far)))
+        # A true slope is about the same over a short way and a long one.
+        near, far = variation, self._growing
+        is_flat = np.minimum(near, far) <= LOUD * np.maximum(near, far)
+        self.has_lost_slope = is_flat & (probes.f == 0)
 
     def drowned_row(self, base: Iterate) -> int | None:
         """`base` is so near zero that F has only its constant terms left."""

@@ -11,11 +11,11 @@ from functools import partial
 
 import numpy as np
 
-from vicvx.arrays import Indices, Vector
+from vicvx.arrays import Indices, Mask, Vector
 from vicvx.core.iterate import Iterate
 from vicvx.verdict.probes import Probes
 
-FLAT = 1e-6  # a value or a variation this share of a value elsewhere is none
+FLAT = 1e-6  # a value this share of a value elsewhere is none
 LAST_STRETCH = 1e-7  # of the way: about the digits promised
 GENTLE = 10  # a fall by less than this factor, over a stretch, is no approach to a root
 BRACKET = 1e-12  # how closely the plateau's edge is found
@@ -25,10 +25,10 @@ MOST_EDGES = 30  # plateaus that are followed to their edge, at about 50 values 
 Way = Callable[[float], Vector]  # |F| at a share of the way to x
 
 
-def faded_row(probes: Probes, variation: Vector, origin: Iterate) -> int | None:
+def faded_row(probes: Probes, has_lost_slope: Mask, origin: Iterate) -> int | None:
     """The first row that fades on the way from `origin` to x."""
     way, height = partial(_height, probes, origin.x), np.abs(origin.f)
-    for row in _plateaus(way, np.flatnonzero((probes.f == 0) & (variation < FLAT * height))):
+    for row in _plateaus(way, np.flatnonzero(has_lost_slope & (height > 0))):
         if _fades(way, row, height[row]):
             return int(row)
     return None

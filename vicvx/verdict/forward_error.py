@@ -30,6 +30,7 @@ def forward_error(probes: Probes, balance: Balance, goal: float) -> float:
     """Relative to the size of x. The search ends as soon as it is above `goal`."""
     x, F, size = probes.x, probes.problem.F, balance.size + TINY
     settled = SETTLED * math.sqrt(x.size) * F.coarseness
+    assert balance.move is not None
     residual = balance.move / size
     if not norm(residual) > settled:
         return 0.0
@@ -68,4 +69,5 @@ def _orthonormal(secant: Secant, earlier: list[Secant]) -> Secant | None:
 def _is_rounding_of_largest(balance: Balance) -> bool:
     """Where solutions are not unique, small entries inherit the rounding of large ones."""
     weight = np.where(balance.step > 0, balance.step, np.inf) ** -0.5
+    assert balance.move is not None
     return largest(weight * balance.move) <= SETTLED * largest(weight * balance.size)

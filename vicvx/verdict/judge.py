@@ -18,7 +18,7 @@ from vicvx.arrays import TINY, Vector, largest
 from vicvx.core.iterate import OWN_SHARE, Iterate
 from vicvx.core.problem import Problem
 from vicvx.sets.projectors.base import Solution
-from vicvx.verdict.balance import WORST_PROJECTION, Balance, Scales
+from vicvx.verdict.balance import Balance, Scales
 from vicvx.verdict.drowning import Terms
 from vicvx.verdict.fades import faded_row
 from vicvx.verdict.floors import with_least_constants, with_least_sizes
@@ -30,9 +30,10 @@ FEWEST_DIGITS = 1e-4  # the same, at most, for an F in float32
 MORE_PROBES = 3  # terms cancel by chance in some rows of one probe, but not of four
 HOPELESS = 1e5  # times the goal: no further probe closes such a gap
 REPEATS = 8  # values of a noisy F. Even among thousands of points, no luck lasts so long
+FLATTEST = 1e5  # the condition number up to which the work that is lost vouches for x
 SLACK = 3  # an estimate may be off by this factor
 
-Fault = Literal["", "unbalanced", "inexact", "flat", "noisy", "faded", "drowned", "tol"]
+Fault = Literal["", "unbalanced", "outside", "inexact", "flat", "noisy", "faded", "drowned", "tol"]
 
 
 @dataclass
@@ -43,7 +44,6 @@ class Verdict:
     error: float
     worst: int = 0
     solution: Solution | None = None
-    projection_error: float = 0.0
 
 
 def goal_of(problem: Problem) -> float:
@@ -51,25 +51,24 @@ def goal_of(problem: Problem) -> float:
     return min(DIGITS * problem.F.coarseness, FEWEST_DIGITS)
 
 
-def judge(problem: Problem, point: Iterate, start: Iterate) -> Verdict:
+def judge(problem: Problem, point: Iterate, start: Iterate, goal: float) -> Verdict:
     """`start` is only a second place at which F is known."""
-    goal, probes, push = goal_of(problem), Probes(problem, point), np.abs(point.f)
+    probes, push = Probes(problem, point), np.abs(point.f)
     variation = OWN_SHARE * push + probes.variation(np.abs(point.x))
     if problem.region.is_projection_dear:
         error = problem.region.certified_error(point.x, point.f, variation + push, point.solution)
         if error is not None:
             return Verdict("" if error <= goal else "unbalanced", error, solution=point.solution)
-    weigh = _weighed_on_box if problem.is_box else _weighed_on_set
-    balance, variation = weigh(Scales(probes), probes, variation, goal)
-    goal = _allowing_for(balance, goal)
+    weigh, scales = _weighed_on_box if problem.is_box else _weighed_on_set, Scales(probes)
+    balance, variation, own_variation = weigh(scales, probes, variation, goal)
     verdict = (
         _imbalance(balance, goal)
-        or _flatness(probes, balance, goal)
+        or _flatness(scales, probes, balance, goal)
         or _noise(probes, balance, variation, goal)
-        or _silence(probes, balance, variation, start)
-        or Verdict("", balance.error)
+        or _silence(probes, balance, own_variation, start)
+        or Verdict("", max(balance.error, balance.excused))
     )
-    verdict.solution, verdict.projection_error = balance.solution, balance.projection_error
+    verdict.solution = balance.solution
     return verdict
 
 
@@ -80,26 +79,21 @@ def imbalance_of(problem: Problem, point: Iterate) -> Verdict:
     if problem.region.is_projection_dear:
         error = problem.region.certified_error(point.x, point.f, variation, point.solution)
         return Verdict("unbalanced", error or 0.0, int(np.argmax(variation * size)))
-    balance = Scales(probes).weigh(size, variation, DIGITS)
+    balance = Scales(probes).weigh(size, variation)
     return Verdict("unbalanced", float(balance.errors.max()), balance.worst)
 
 
-def _allowing_for(balance: Balance, goal: float) -> float:
-    return max(goal, SLACK * balance.projection_error)
-
-
-def _passes(balance: Balance, goal: float) -> bool:
-    return balance.error <= _allowing_for(balance, goal)
-
-
 def _imbalance(balance: Balance, goal: float) -> Verdict | None:
-    if balance.projection_error > WORST_PROJECTION:
-        return Verdict("inexact", balance.projection_error, balance.worst)
-    return Verdict("unbalanced", balance.error, balance.worst) if balance.error > goal else None
+    if balance.error <= goal:
+        return None
+    is_outside = balance.outside > largest(balance.errors)
+    return Verdict("outside" if is_outside else "unbalanced", balance.error, balance.worst)
 
 
-def _flatness(probes: Probes, balance: Balance, goal: float) -> Verdict | None:
-    error = forward_error(probes, balance, SLACK * goal)
+def _flatness(scales: Scales, probes: Probes, balance: Balance, goal: float) -> Verdict | None:
+    if balance.move is None and balance.projector.is_iterative and balance.work <= goal / FLATTEST:
+        return None
+    error = forward_error(probes, scales.with_move(balance), SLACK * goal)
     return Verdict("flat", error, balance.worst) if error > SLACK * goal else None
 
 
@@ -119,11 +113,11 @@ def _noise(probes: Probes, balance: Balance, variation: Vector, goal: float) -> 
 
 def _silence(probes: Probes, balance: Balance, variation: Vector, start: Iterate) -> Verdict | None:
     terms = Terms(probes, variation, balance.errors)
-    if not (terms.is_silent.any() or terms.has_stairs):
+    if not (terms.is_silent.any() or terms.has_lost_slope.any()):
         return None
     base = probes.near_zero()
     for origin in (start, base):
-        if (row := faded_row(probes, variation, origin)) is not None:
+        if (row := faded_row(probes, terms.has_lost_slope, origin)) is not None:
             return Verdict("faded", balance.error, row)
     row = terms.drowned_row(base)
     return None if row is None else Verdict("drowned", balance.error, row)
@@ -131,7 +125,7 @@ def _silence(probes: Probes, balance: Balance, variation: Vector, start: Iterate
 
 def _weighed_on_box(
     scales: Scales, probes: Probes, variation: Vector, goal: float
-) -> tuple[Balance, Vector]:
+) -> tuple[Balance, Vector, Vector]:
     """With the variation from as many probes as the rows that no bound holds need."""
     size = np.abs(probes.x)
     free = np.flatnonzero(scales.room > goal * size)
@@ -141,21 +135,25 @@ def _weighed_on_box(
         if not goal < error <= hopeless:
             break
         variation = np.maximum(variation, probes.variation(size))
-    return scales.weigh(size, variation, goal), variation
+    return scales.weigh(size, variation), variation, variation
 
 
 def _weighed_on_set(
     scales: Scales, probes: Probes, variation: Vector, goal: float
-) -> tuple[Balance, Vector]:
-    """Each measurement bounds the error from above. Dearer ones follow while it is too large."""
+) -> tuple[Balance, Vector, Vector]:
+    """With the variation that it used, and the one for the entries' own sizes.
+
+    Each measurement bounds the error from above. More expensive ones follow while it is too large.
+    """
     size = np.abs(probes.x)
-    balance = scales.weigh(size, variation, goal)
-    if _passes(balance, goal):
-        return balance, variation
-    variation = np.maximum(variation, probes.variation(size, MORE_PROBES))
-    size, variation = with_least_sizes(probes, variation)
+    balance = scales.weigh(size, variation)
+    if balance.error <= goal:
+        return balance, variation, variation
+    own = np.maximum(variation, probes.variation(size, MORE_PROBES))
+    size, variation = with_least_sizes(probes, own)
     variation = with_least_constants(probes, variation)
-    balance = scales.weigh(size, variation, goal)
-    if balance.is_coarse and (not _passes(balance, goal) or balance.projection_error > goal):
-        balance = min(balance, scales.by_entries(size, variation), key=lambda one: one.worse_error)
-    return balance, variation
+    balance = scales.weigh(size, variation)
+    others = scales.reweighed(size, variation)
+    while balance.error > goal and (other := next(others, None)):
+        balance = min(balance, other, key=lambda one: one.error)
+    return balance, variation, own

@@ -17,7 +17,7 @@ from vicvx.conic.cones.semidefinite import triangle
 from vicvx.conic.form import ConicForm, Kind, Rows
 
 WELL_SCALED = 6  # data within this many bits of 1 needs no fit
-ROUNDED_ZERO = 1e-13  # a constant this much smaller than its cone's largest tells of no size
+ROUNDED_ZERO = 1e-11  # a smaller constant is likely a floor or a rounded zero, and tells of no size
 LIMIT_WEIGHT = 0.01  # the side of an inequality may be a limit that is never met
 EMPTY_COLUMN = 1e-9  # stands for the squared norm of an unknown that is in no term
 DAMPING = 1e-3  # sizes that the data leave open stay near one
@@ -33,7 +33,7 @@ def fit_sizes(
     Data that looks well scaled is taken to be so, unless the fit is wanted `always`.
     """
     A, m, width = form.A, form.b.size, form.width
-    anchored = np.flatnonzero(np.abs(form.b) > ROUNDED_ZERO * form.rows.cone_max(np.abs(form.b)))
+    anchored = np.flatnonzero(np.abs(form.b) > ROUNDED_ZERO)
     entry_logs, b_logs = np.log2(np.abs(A.data)), np.log2(np.abs(form.b[anchored]))
     known = np.zeros(width)
     if x_sizes is not None:

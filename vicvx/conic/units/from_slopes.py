@@ -13,8 +13,6 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import lsmr
 
 from vicvx.arrays import Matrix, Vector, largest
-from vicvx.conic.form import ConicForm
-from vicvx.conic.units.from_data import fit_sizes
 
 SLIGHT = 1e-2  # a share of a cost that hardly counts
 TYPICAL = 0.9  # the quantile that stands for the large costs, but not for an outlier
@@ -31,19 +29,6 @@ def column_max(J: Matrix) -> Vector:
     most = np.zeros(J.shape[1])
     np.maximum.at(most, J.indices, np.abs(J.data))
     return most
-
-
-def expected_sizes(form: ConicForm, x: Vector) -> Vector:
-    """How large each entry of x may be expected to get; zero where nothing tells."""
-    width = (form.upper - form.lower)[: form.n]
-    reach = np.where(width < np.inf, width, 0)
-    if form.b.size:
-        sizes = np.exp2(fit_sizes(form)[0][: form.n])
-        coupled = np.bincount(form.A.indices, minlength=form.width)[: form.n] > 0
-        if not form.b.any():  # a cone tells only the proportions
-            sizes *= largest(x[coupled] / sizes[coupled])
-        reach = np.where(coupled, np.minimum(np.maximum(sizes, np.abs(x)), width), reach)
-    return reach
 
 
 def curvature_of(J: Matrix, x: Vector, f: Vector, reach: Vector) -> Vector:

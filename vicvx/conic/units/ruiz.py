@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from vicvx.arrays import Matrix, Vector
 
 MOST_ROUNDS = 12  # each about halves the exponents, which are at most 2¹⁰
+EVEN = 2  # the factor within which the largest entries are near enough to one
 
 
 def equilibrated(matrix: Matrix) -> tuple[Vector, Vector]:
@@ -22,7 +23,7 @@ def equilibrated(matrix: Matrix) -> tuple[Vector, Vector]:
         np.maximum.at(most[1], matrix.col, scaled)
         most[most == 0] = 1
         factors /= np.sqrt(most)
-        if np.all((most > 0.5) & (most < 2)):
+        if np.all((most > 1 / EVEN) & (most < EVEN)):
             break
     return factors[0], factors[1]
 

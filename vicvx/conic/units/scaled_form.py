@@ -13,7 +13,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from vicvx.arrays import Matrix, Vector, quickest
+from vicvx.arrays import Mask, Matrix, Vector, quickest
 from vicvx.conic.form import ConicForm, Kind, PrimalDual
 from vicvx.conic.units.from_data import WELL_SCALED, fit_sizes
 
@@ -27,20 +27,25 @@ class ScaledForm:
         Presolved, so that its rows are sorted.
     curvature
         How steep the operator is along each entry of x; zero where it does not matter.
-        The scaled operator, unit · F(unit · z̃), has slopes near one.
+        The scaled operator, unit · F(unit · z̃), has slopes near one. With None nothing is scaled.
     x_sizes
         The sizes of the entries of x, if they are known better than the form's data tells.
     """
 
-    def __init__(self, form: ConicForm, curvature: Vector, x_sizes: Vector | None = None) -> None:
+    def __init__(
+        self, form: ConicForm, curvature: Vector | None, x_sizes: Vector | None = None
+    ) -> None:
         self.n, self.width, self.is_polyhedral = form.n, form.width, form.is_polyhedral
-        self.holds_product = (form.rows.kind == Kind.ROTATED) | (form.rows.kind == Kind.POWER)
-        self._turn = _turn_cones(form, x_sizes)
+        self.original, self.is_scaled = form, curvature is not None
+        is_round = np.all(form.rows.kind <= Kind.SOC)
+        logs = np.zeros(form.b.size) if is_round or curvature is None else _logs(form, x_sizes)
+        self._turn = None if is_round else _turn_cones(form, logs)
         if self._turn is not None:
             kind = np.where(form.rows.kind == Kind.ROTATED, Kind.SOC, form.rows.kind)
             rows = replace(form.rows, kind=kind)
             form = replace(form, A=self._turn @ form.A, b=self._turn @ form.b, rows=rows)
-        self.unit, self._row_unit = _units(form, curvature)
+        ones = np.ones(form.width), np.ones(form.b.size)
+        self.unit, self._row_unit = ones if curvature is None else _units(form, curvature)
         A = form.A
         data = A.data * self.unit[A.indices] / self._row_unit[form.entry_rows]
         self.sparse_A = sp.csr_array((data, A.indices, A.indptr), A.shape)
@@ -54,21 +59,14 @@ class ScaledForm:
         if self._turn is not None or np.any(self.rows.kind > Kind.SOC):
             return None
         twin = copy(self)
+        twin.original = form
         twin._scale_sides(form)
         return twin
 
     def _scale_sides(self, form: ConicForm) -> None:
-        vars(self).pop("extent", None)
         self.b = form.b / self._row_unit
         self.lower, self.upper = form.lower / self.unit, form.upper / self.unit
         self.has_bounds = bool(np.isfinite(self.lower).any() or np.isfinite(self.upper).any())
-
-    @cached_property
-    def extent(self) -> float:
-        """A typical distance of the set's sides from the origin, or zero for a cone."""
-        sides = np.abs(np.concatenate([self.b, self.lower, self.upper]))
-        sides = sides[(sides > 0) & (sides < np.inf)]
-        return float(np.partition(sides, sides.size // 4)[sides.size // 4]) if sides.size else 0.0
 
     @property
     def row_map(self) -> Matrix:
@@ -76,10 +74,11 @@ class ScaledForm:
         by_unit = sp.diags_array(1 / self._row_unit, shape=(self.b.size,) * 2, format="csr")
         return by_unit if self._turn is None else by_unit @ self._turn
 
-    def to_form(self, point: PrimalDual) -> PrimalDual:
-        rows = point.rows / self._row_unit
+    def to_form(self, point: PrimalDual, factor: float = 1.0) -> PrimalDual:
+        """With the multipliers times `factor`."""
+        rows = point.rows * (factor / self._row_unit)
         rows = rows if self._turn is None else self._turn.T @ rows
-        return PrimalDual(point.z * self.unit, rows, point.bounds / self.unit)
+        return PrimalDual(point.z * self.unit, rows, point.bounds * (factor / self.unit))
 
     def from_form(self, point: PrimalDual) -> PrimalDual:
         rows = point.rows if self._turn is None else self._turn_back @ point.rows
@@ -98,16 +97,21 @@ class ScaledForm:
         return main + sp.csr_array((-value / determinant[i], (j, i)), turn.shape)
 
 
-def _turn_cones(form: ConicForm, x_sizes: Vector | None) -> Matrix | None:
-    """T, or None for the identity."""
-    rows, m = form.rows, form.b.size
-    if np.all(rows.kind <= Kind.SOC):
-        return None
-    logs = fit_sizes(form, x_sizes)[1]
+def _logs(form: ConicForm, x_sizes: Vector | None) -> Vector:
+    """log₂ of each row's size over that of its cone's first, where they differ by much."""
+    rows, logs = form.rows, fit_sizes(form, x_sizes)[1]
     logs = logs - logs[rows.starts][rows.cone]
     # A rotated cone subtracts its factors from each other, so it bears less imbalance.
     tolerated = np.where(rows.kind == Kind.ROTATED, WELL_SCALED / 2, WELL_SCALED)
+    if x_sizes is None:  # data say little of the size of an exponential
+        tolerated[rows.kind == Kind.EXP] *= 4
     logs[rows.cone_max(np.abs(logs)) <= tolerated] = 0.0
+    return logs
+
+
+def _turn_cones(form: ConicForm, logs: Vector) -> Matrix | None:
+    """T, or None for the identity."""
+    rows, m = form.rows, form.b.size
     p = np.flatnonzero(rows.first & (rows.kind == Kind.ROTATED))
     if not p.size and not logs.any():
         return None
@@ -121,30 +125,37 @@ def _turn_cones(form: ConicForm, x_sizes: Vector | None) -> Matrix | None:
     return sp.csr_array((values, (np.r_[each, p, q, x], np.r_[each, q, p, x + 1])), (m, m))
 
 
-def _units(form: ConicForm, curvature: Vector) -> tuple[Vector, Vector]:
-    """U and R, in powers of two so that scaling rounds nothing.
+def spread_sizes(form: ConicForm, x_sizes: Vector, *, is_used: Mask | bool = True) -> Vector:
+    """Sizes for all of z, which spread outwards from x through the rows that are used.
 
-    They spread outwards from x through A: an entry with no unit yet takes the largest one in which
-    it outweighs none of the rows that have one.
+    An entry with no size yet takes the largest one at which it outweighs none of the rows that have
+    one. It keeps zero if none is reached.
     """
-    row, column, magnitude = form.entry_rows, form.A.indices, np.abs(form.A.data)
-    unit = np.zeros(form.width)
-    unit[: form.n] = np.where(curvature > 0, curvature, np.inf) ** -0.5
-    while not unit.all():
-        row_unit = _row_max(form, magnitude * unit[column])
-        reached = np.flatnonzero((unit[column] == 0) & (row_unit[row] > 0))
+    row, column = form.entry_rows, form.A.indices
+    magnitude = np.abs(form.A.data) * np.broadcast_to(is_used, form.b.size)[row]
+    sizes = np.zeros(form.width)
+    sizes[: x_sizes.size] = x_sizes
+    while not sizes.all():
+        row_size = row_max(form, magnitude * sizes[column])
+        reached = np.flatnonzero((sizes[column] == 0) & (row_size[row] > 0))
         if not reached.size:
             break
-        unit[column[reached]] = np.inf
-        np.minimum.at(unit, column[reached], row_unit[row[reached]] / magnitude[reached])
+        sizes[column[reached]] = np.inf
+        np.minimum.at(sizes, column[reached], row_size[row[reached]] / magnitude[reached])
+    return sizes
+
+
+def _units(form: ConicForm, curvature: Vector) -> tuple[Vector, Vector]:
+    """U and R, in powers of two so that scaling rounds nothing."""
+    unit = spread_sizes(form, np.where(curvature > 0, curvature, np.inf) ** -0.5)
     known = unit > 0
     unit[~known] = np.median(unit[known]) if known.any() and not known.all() else 1.0
     unit = _power_of_two(unit)
-    row_unit = _row_max(form, magnitude * unit[column])
+    row_unit = row_max(form, np.abs(form.A.data) * unit[form.A.indices])
     return unit, _power_of_two(np.where(row_unit > 0, row_unit, 1))
 
 
-def _row_max(form: ConicForm, terms: Vector) -> Vector:
+def row_max(form: ConicForm, terms: Vector) -> Vector:
     most, filled = np.zeros(form.b.size), form.row_sizes > 0
     most[filled] = np.maximum.reduceat(terms, form.A.indptr[:-1][filled])
     return form.rows.cone_max(most)

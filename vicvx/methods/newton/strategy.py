@@ -1,21 +1,28 @@
 """The order in which Newton's method tries its ways.
 
     land      plain semismooth steps, which are all that a good start needs
-    interior  an interior-point path, which takes the fewest steps on a polyhedron
-    proximal  the backbone: it follows F, and does not mind a singular Jacobian
-    direct    a smoothing path with no pull, which also finds answers that F points away from
+    a path    the backbone for a monotone F: interior on a polyhedron, and Josephy's on a curved set
+    proximal  it follows F, and does not mind kinks
+    direct    a path that stays near the start, and also finds answers that F points away from
 
 The driver stops it at the first solution.
 """
 
 from collections.abc import Iterator
 
+import numpy as np
+
 from vicvx.arrays import largest
+from vicvx.conic.barrier import barrier_path
 from vicvx.conic.interior import interior_path
+from vicvx.conic.matrix_free import explicit
 from vicvx.conic.smoothing import smoothing_path
+from vicvx.conic.units.from_equations import is_unpaired
 from vicvx.core.drawn_in import drawn_in
 from vicvx.core.iterate import Iterate
+from vicvx.core.linearization import first_jacobian
 from vicvx.core.problem import Problem
+from vicvx.methods.newton.josephy import josephy_path
 from vicvx.methods.newton.system import NEARLY, OUTGROWN, Attempt, System
 from vicvx.methods.newton.ways import follow, land, proximal
 
@@ -27,6 +34,7 @@ STRIDES = (1e4, 1e6)  # factors on the steps of differences, to resolve where F 
 
 
 def newton(problem: Problem, start: Iterate) -> Iterator[Iterate]:
+    yield from on_square_system(problem, start, start)
     yield from along_F(problem, start)
     nearer = drawn_in(problem, start)
     if nearer is not start:
@@ -40,8 +48,12 @@ def along_F(problem: Problem, start: Iterate) -> Iterator[Iterate]:
     is_warm, is_polyhedral = start.solution is not None, system.form.is_polyhedral
     if is_warm or (_is_small(system) and not is_polyhedral):
         yield from land(system)
-    if is_polyhedral:
-        yield from follow(system, interior_path)
+    path = interior_path if is_polyhedral else josephy_path
+    attempt = yield from follow(system, path)
+    if not problem.is_box and attempt.has_gained:
+        yield from follow(System(problem, attempt.best, resize=True), path)
+    if not is_polyhedral:
+        yield from follow(system, smoothing_path)
     attempt = yield from proximal(system)
     if attempt.least_error > NEARLY:
         problem.inside(attempt.last)  # if X is empty, say so before trying further
@@ -50,7 +62,19 @@ def along_F(problem: Problem, start: Iterate) -> Iterator[Iterate]:
 
 def direct(problem: Problem, start: Iterate) -> Iterator[Iterate]:
     """The way that does not ask F to be monotone."""
-    yield from follow(System(problem, start, resize=True), smoothing_path)
+    system = System(problem, start, resize=True, unpaired=True)
+    yield from follow(system, barrier_path if system.form.is_polyhedral else smoothing_path)
+
+
+def on_square_system(problem: Problem, start: Iterate, latest: Iterate) -> Iterator[Iterate]:
+    """`direct`, if some equations have nothing to do with the free entries of their numbers."""
+    is_free = np.isinf(problem.region.lower) & np.isinf(problem.region.upper)
+    if problem.is_box and is_free.any() and start.solution is None:
+        J = first_jacobian(problem, latest)
+        if is_unpaired(explicit(J), is_free):
+            problem.guessed_jacobian = J if latest is start else None
+            yield from direct(problem, start)
+        problem.guessed_jacobian = J  # for the stage that goes on from `latest`
 
 
 def _in_new_units(attempt: Attempt) -> Iterator[Iterate]:

@@ -19,11 +19,17 @@ class System:
     """`first` is the origin as a point of `kkt`. `stride` and `resize` go to `ScaledOperator`."""
 
     def __init__(
-        self, problem: Problem, origin: Iterate, stride: float = 1.0, *, resize: bool = False
+        self,
+        problem: Problem,
+        origin: Iterate,
+        stride: float = 1.0,
+        *,
+        resize: bool = False,
+        unpaired: bool = False,
     ) -> None:
         assert problem.region.form is not None
         self.problem, self.origin, self.form = problem, origin, problem.region.form
-        self.operator = ScaledOperator(problem, origin.x, origin.f, stride, resize=resize)
+        self.operator = ScaledOperator(problem, origin, stride, resize=resize, unpaired=unpaired)
         self.kkt = KKT(self.operator.form, self.operator, problem.clock)
         self.kkt.least_size += EPS * largest(origin.x / self.operator.unit)
         self.start = self.operator.scaled(origin.x, origin.solution or self._first_multipliers())
@@ -36,7 +42,7 @@ class System:
         """On curved sides, those of a short forward step, if it comes cheap."""
         problem, form, origin = self.problem, self.form, self.origin
         if problem.projector.is_iterative or form.is_polyhedral:
-            return PrimalDual(np.zeros(form.width), np.zeros(form.b.size), np.zeros(form.width))
+            return form.at_rest(origin.x)
         step = float(np.min(self.operator.unit**2 * problem.metric.diagonal))
         problem.projector.project(origin.x - step * problem.metric.solve(origin.f), step)
         solution = problem.projector.solution()
@@ -60,7 +66,7 @@ class System:
         solution = operator.unscaled(point.primal_dual)
         x, f = problem.within_bounds(solution.z[:n]), operator.plain_value(point.z)
         push = norm(problem.metric.solve(point.dual_residual[:n] / operator.force_unit))
-        outside = (norm(point.primal_residual) + math.sqrt(point.mu)) * largest(operator.unit)
+        outside = (norm(point.primal_residual) + point.offset) * largest(operator.unit)
         residual, error = push + outside, 0.0 if landed else math.inf
         return Iterate(x, f, "newton", residual, residual**2 / 2, solution, error)
 
@@ -90,4 +96,4 @@ class Attempt:
 
 
 def _distance(point: Point) -> float:
-    return point.residual + math.sqrt(point.mu)
+    return point.residual + point.offset

@@ -5,24 +5,27 @@ worth a verdict, and when to give up.
 """
 
 from collections.abc import Generator, Iterator
+from dataclasses import replace
 from itertools import islice
 
 from vicvx.conic import newton
-from vicvx.conic.kkt import EXACT, ROUNDING
+from vicvx.conic.kkt import ROUNDING
 from vicvx.conic.proximal import proximal_points
 from vicvx.core.iterate import LEAST_CONDITION, Iterate
 from vicvx.core.patience import Patience
 from vicvx.methods.newton.settling import settle
 from vicvx.methods.newton.system import NEARLY, Attempt, System
+from vicvx.verdict.balance import SIX_DIGITS
 
 # Relative residuals
+ROUGH = 1e-4  # what an interior-point method reaches on nearly any set
 LANDED = 1e-14  # rounding, in a row of many terms
 ENOUGH = NEARLY / LEAST_CONDITION  # what no step can reduce from here is F's own noise
 
 LANDING_STEPS = 12  # plain steps that take longer are crawling, perhaps up a tail
 LANDING_PATIENCE = 2  # idle steps
 PATH_STEPS = 150  # a path that takes more is crawling
-IDLE_MOVES = 40  # proximal moves in which the residual must halve
+IDLE_MOVES, LAST_IDLE_MOVES = 40, 4  # proximal moves in which the residual must halve
 
 
 def land(system: System) -> Iterator[Iterate]:
@@ -34,17 +37,33 @@ def land(system: System) -> Iterator[Iterate]:
         yield from settle(attempt, attempt.best_point)
 
 
-def follow(system: System, path: newton.Path) -> Iterator[Iterate]:
+def follow(system: System, path: newton.Path) -> Generator[Iterate, None, Attempt]:
     attempt, points = Attempt(system), newton.follow(system.kkt, path, system.start, ROUNDING)
-    for point in islice(points, PATH_STEPS):
-        is_off_the_path = point.split is not None and not point.mu
-        yield attempt.report(point, landed=is_off_the_path and point.error <= EXACT)
-    yield from settle(attempt, system.kkt.near(attempt.best_point.primal_dual))
+    ends: list[Iterate] = []  # the path's best point and its polished twin
+    for point, is_end in islice(points, PATH_STEPS):
+        yield attempt.report(point, landed=is_end and system.error(point) <= NEARLY)
+        if is_end and system.error(point) <= SIX_DIGITS:
+            ends = [*ends[-1:], attempt.last]
+    if system.problem.is_box:
+        yield from settle(attempt, system.kkt.near(attempt.best_point.primal_dual))
+    elif attempt.least_error <= ROUGH:
+        yield from _last_digits(System(system.problem, attempt.best, resize=True), ends)
+    return attempt
 
 
-def proximal(system: System) -> Generator[Iterate, None, Attempt]:
+def _last_digits(system: System, ends: list[Iterate]) -> Iterator[Iterate]:
+    """In units that suit a rough answer and its multipliers. If none come, six digits must do."""
+    point = newton.polish(system.kkt, system.first, ROUNDING)
+    polished = system.iterate(point, landed=system.error(point) <= NEARLY)
+    yield polished
+    if not system.form.is_polyhedral:
+        yield from proximal(system, LAST_IDLE_MOVES)
+    yield from (replace(end, is_final=True, error=0.0) for end in (polished, *ends))
+
+
+def proximal(system: System, idle_moves: int = IDLE_MOVES) -> Generator[Iterate, None, Attempt]:
     """It also ends when the units no longer fit, which the attempt that it returns will say."""
-    attempt, patience = Attempt(system), Patience(IDLE_MOVES, 0.5)
+    attempt, patience = Attempt(system), Patience(idle_moves, 0.5)
     for centre, has_moved in proximal_points(system.kkt, system.first):
         if has_moved:
             has_landed = system.error(centre) <= LANDED

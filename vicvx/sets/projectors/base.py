@@ -1,7 +1,6 @@
 """What every projector offers."""
 
 from abc import ABC, abstractmethod
-from functools import cached_property
 from typing import Any, TypeAlias
 
 from vicvx.arrays import Vector
@@ -16,11 +15,6 @@ class Projector(ABC):
 
     error = 0.0  # the estimated relative error of the last answer
     is_iterative = False
-
-    @cached_property
-    def extent(self) -> float:
-        """A typical size of the set, if a long way to it makes a projection hard."""
-        return 0.0
 
     @abstractmethod
     def project(self, point: Vector, step: float = 1.0) -> Vector:

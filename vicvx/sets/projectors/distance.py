@@ -14,24 +14,22 @@ from copy import copy
 import numpy as np
 import scipy.sparse as sp
 
-from vicvx.arrays import EPS, Matrix, Vector, dense, largest
+from vicvx.arrays import EPS, Matrix, Vector, dense
 from vicvx.conic.epigraphs import Epigraphs
 from vicvx.conic.form import ConicForm
-from vicvx.conic.units.from_data import fit_sizes
 from vicvx.conic.units.scaled_form import ScaledForm
 from vicvx.metric import Metric
 
 SMALL = 100  # up to this order, a dense product is quicker than a sparse one
-SAME_UNITS, SAME_TURN = 100, 30  # the factors within which other units would change nothing
-WRONG_TURN = 1e3  # from this factor on, a small residual no longer shows a small error
-FAR = 16  # a pull of many times this, in sizes of the set, is scaled down to this
+FAR = 16  # a pull of many times this, in sizes of the answer, is scaled down to this
 LEAST_CURVATURE = 4 * EPS  # any less would vanish from a sum with the constraints' terms
 
 
 class ScaledProjection:
     """What projections onto one form in one metric have in common. Threads can share it.
 
-    The units of x are those of the metric, unless `unit` gives others.
+    The units of x are those of the metric, unless `unit` gives others. `x_sizes` are the sizes of
+    the answer, if they are known better than the form's data tells.
     """
 
     def __init__(
@@ -42,7 +40,6 @@ class ScaledProjection:
         x_sizes: Vector | None = None,
     ) -> None:
         self.original, self.metric, n = form, metric, form.n
-        self._x_sizes = x_sizes
         weights = np.broadcast_to(metric.diagonal, n)
         self.form = ScaledForm(form, weights if unit is None else unit**-2, x_sizes)
         self.unit, self.epigraphs = self.form.unit[:n], Epigraphs.recognize(form)
@@ -54,9 +51,6 @@ class ScaledProjection:
             scale = sp.diags_array(self.unit)
             P = scale @ metric.as_matrix(n) @ scale
         self.P = self.level * (dense(P) if n <= SMALL else P)
-
-    def x_of(self, z: Vector) -> Vector:
-        return z[: self.form.n] * self.unit
 
     def linear_term(self, point: Vector, step: float) -> Vector:
         """q."""
@@ -80,44 +74,12 @@ class ScaledProjection:
         twin.original, twin.form, twin.epigraphs = form, scaled, Epigraphs.recognize(form)
         return twin
 
-    def in_own_units(self) -> "ScaledProjection | None":
-        """The same projection in the units of the set's data, if they differ from the metric's."""
-        sizes = np.exp2(fit_sizes(self.original, always=True)[0][: self.form.n])
-        ratio = sizes / self.unit
-        if ratio.max() < SAME_UNITS * ratio.min():
-            return None
-        return ScaledProjection(self.original, self.metric, sizes)
 
-    def is_turned_wrongly_for(self, x: Vector) -> bool:
-        return self._misfit(x) > WRONG_TURN
-
-    def _misfit(self, x: Vector) -> float:
-        """The factor between the size of x and the one that the cones are turned for."""
-        ratio = 0.0 if self._x_sizes is None else largest(x / self._x_sizes)
-        return max(ratio, 1 / ratio) if ratio else 1.0
-
-    def turned_for(self, x: Vector) -> "ScaledProjection | None":
-        """The same projection with the cones turned for points as large as x, unless they are."""
-        size = np.abs(x / self.unit).max()
-        if self.form.is_polyhedral or not 0 < size < np.inf:
-            return None
-        if self._x_sizes is not None and self._misfit(x) < SAME_TURN:
-            return None
-        return ScaledProjection(self.original, self.metric, self.unit, size * self.unit)
-
-
-def curvature_for(pull: float, extent: float, last_size: float) -> float:
-    """From the sizes of q, of the set's data and of the last answer. A power of two, so exact."""
-    reach = max(extent, last_size)
-    if not extent or pull <= 4 * FAR * reach:
+def curvature_for(pull: float, size: float) -> float:
+    """From the sizes of q and of the answer, which is zero if unknown. A power of two, so exact."""
+    if pull <= 4 * FAR * size or size <= LEAST_CURVATURE * pull:
         return 1.0
-    return 2.0 ** round(math.log2(max(FAR * reach / pull, LEAST_CURVATURE)))
-
-
-def expected_size(pull: float, extent: float) -> float:
-    """Of the answer: that of the pull, unless the set's data is much larger."""
-    size = max(pull, extent / FAR**2) if pull else extent
-    return size or 1.0
+    return 2.0 ** round(math.log2(FAR * size / pull))
 
 
 class Distance:

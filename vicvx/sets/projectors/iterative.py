@@ -1,17 +1,14 @@
-"""The projector for any conic form. It looks for units in which the search succeeds.
+"""The projector for any conic form. It takes the first candidate that passes the certificate.
 
-A projection takes the first of these that is accurate enough:
-
-1. the solution that a method has offered, if `certificate.py` confirms it;
-2. a quick search in the units that worked last, which at first are those of the metric;
-3. quick searches in the units of the set's own data, and with the cones turned for the answer;
-4. the same searches again, but thorough.
-
-If the first search fails on a set in which no point was ever seen, a proof of emptiness is sought.
+1. The solution that a method has offered.
+2. The warm starts of `search.py`, and then its cold ones, in the units of the metric.
+3. If no point of the set was ever seen, a proof that it is empty ends the search here.
+4. The answer of Clarabel at its defaults, on the user's own data.
+5. The cold starts again, in units that suit the best answer so far.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from threading import Event
 from typing import NamedTuple
@@ -20,27 +17,32 @@ import numpy as np
 
 from vicvx.arrays import Vector, clip, is_finite, largest
 from vicvx.clock import Clock
-from vicvx.conic.form import ConicForm, Kind, PrimalDual
+from vicvx.conic.certificate import LEAST_SHARE, Certificate
+from vicvx.conic.form import ConicForm, PrimalDual
+from vicvx.conic.units.from_data import fit_sizes
+from vicvx.conic.units.scaled_form import ScaledForm
 from vicvx.errors import EmptySetError
 from vicvx.metric import Metric
-from vicvx.sets.projectors.accuracy import FAIR
 from vicvx.sets.projectors.base import PROMISED_ACCURACY, Projector
-from vicvx.sets.projectors.certificate import Certificate
 from vicvx.sets.projectors.distance import ScaledProjection
 from vicvx.sets.projectors.search import Search
-from vicvx.sets.projectors.solvers.base import MakeSolver
+from vicvx.sets.projectors.solvers.base import MakeSolver, Request
+from vicvx.sets.projectors.solvers.bench import SolverBench
+from vicvx.sets.projectors.solvers.with_clarabel import Clarabel
 
 HUGE = 1e150  # beyond this, squares overflow
+# The errors that end a search. The more expensive the next start, the more is let pass.
+UNPOLISHED, WARM, COLD = 1e-13, 1e-11, 1e-10
 CLEARLY = 10  # the factor by which two errors must differ to count as different
 MOST_TOLERATED = 1e-5  # a larger error is fought at every projection
-LOST = 1e-3  # an answer with this error may be nowhere near the set
-FAR_OUT = 10.0 ** np.arange(4, 24, 4)  # sizes to try then; each serves for about four decades
+RESCALINGS = 3  # each brings the units some eight digits nearer to those of the answer
+OWN_UNITS = 100  # the spread from which the units of the set's data differ from the metric's
 
 
-class _Attempt(NamedTuple):
-    search: Search
-    y: Vector
-    error: float
+class _Candidate(NamedTuple):
+    solution: PrimalDual
+    enough: float  # the error at which it ends the search
+    search: Search | None = None  # if it comes from a new one
 
 
 class IterativeProjector(Projector):
@@ -65,99 +67,139 @@ class IterativeProjector(Projector):
         self._form, self._metric, self._plan = form, metric, plan
         self._clock, self._forced = clock, forced
         self._bounds, self._inhabited = bounds, inhabited
-        self._certificate: Certificate | None = None
-        self._may_certify = form.is_polyhedral and form.width == form.n and not forced
+        self._root = np.sqrt(np.broadcast_to(metric.diagonal, form.n))
+        self._certificate = Certificate(form, LEAST_SHARE / self._root)
+        self._last: PrimalDual | None = None  # with its multipliers times `_step`
+        self._step, self._is_resumed = 1.0, False
         self._attainable = 0.0  # a set that has defeated every effort is not fought again
 
     @cached_property
-    def _scaled(self) -> ScaledProjection:
-        return self._plan()
-
-    @cached_property
     def _search(self) -> Search:
-        """Once there is a search, it takes over from the certificate for good."""
-        search = Search(self._scaled, self._clock, self._forced)
-        if self._certificate is not None:
-            search.resume(self._certificate.solution)
-        self._certificate, self._may_certify = None, False
-        return search
-
-    @cached_property
-    def extent(self) -> float:
-        return self._scaled.form.extent * largest(self._scaled.unit)
+        return Search(self._plan(), self._clock, self._forced)
 
     def project(self, point: Vector, step: float = 1.0) -> Vector:
         if not is_finite(point) or largest(point) > HUGE:
             self.error = math.inf
             return point * np.nan
+        if self._last is not None and self._step and step != self._step:
+            self._last = self._last.times(step / self._step)
+        self._step, self.error = step, math.inf
         with np.errstate(all="ignore"):
-            y, self.error = self._certified(point, step) or self._searched(point, step)
-        if self.error <= PROMISED_ACCURACY and not self._inhabited.is_set():
-            self._inhabited.set()
-        if self.error <= FAIR:
+            for candidate, enough, search in self._candidates(point, step):
+                candidate, error = self._judged(candidate, point, step)
+                if error > UNPOLISHED and (unmoved := self._unmoved(candidate, point, step)):
+                    candidate, error = unmoved
+                if error < self.error or self._last is None:
+                    self._last, self.error = candidate, error
+                    if search is not None:  # its units have proved the better ones
+                        self._search = search
+                if self.error <= max(enough, self._attainable):
+                    break
+        self._learn_from_error()
+        assert self._last is not None
+        return clip(self._last.z[: point.size], *self._bounds)
+
+    def _learn_from_error(self) -> None:
+        self._is_resumed = False
+        if self.error <= COLD:
             self._attainable = 0.0
         elif self.error > self._attainable:
             self._attainable = min(CLEARLY * self.error, MOST_TOLERATED)
-        return clip(y, *self._bounds)
+        if self.error <= PROMISED_ACCURACY and not self._inhabited.is_set():
+            self._inhabited.set()
 
-    def _certified(self, point: Vector, step: float) -> tuple[Vector, float] | None:
-        if self._certificate is None or not step:
+    def _judged(self, found: PrimalDual, point: Vector, step: float) -> tuple[PrimalDual, float]:
+        """F's variation is that for a change of every entry by the largest, in the metric."""
+        form, root = self._form, self._root
+        z = clip(found.z, form.lower, form.upper)
+        y = z[: form.n]
+        size, pull = largest(root * y), largest(root * point)
+        errors = self._certificate.errors(
+            z,
+            found.rows,
+            self._metric.apply(y - point),
+            (max(size, pull) or 1.0) * root,
+            scale=max(size, LEAST_SHARE * pull),  # nothing is asked below the point's rounding
+            step=step,
+        )
+        return PrimalDual(z, found.rows, errors.bounds), errors.worst
+
+    def _unmoved(
+        self, found: PrimalDual, point: Vector, step: float
+    ) -> tuple[PrimalDual, float] | None:
+        """The point itself, if it is in X. Solvers near a point of the boundary only slowly."""
+        form, n = self._form, point.size
+        is_near = largest(found.z[:n] - point) <= MOST_TOLERATED * largest(point)
+        if form.width == n or (step and form.has_cost) or (point.any() and not is_near):
             return None
-        return self._certificate.projection(point, step, self._metric)
+        z = np.concatenate([point, found.z[n:]])
+        unmoved, error = self._judged(PrimalDual(z, 0 * found.rows, 0 * z), point, step)
+        return (unmoved, error) if error <= WARM else None
 
-    def _searched(self, point: Vector, step: float) -> tuple[Vector, float]:
-        enough = max(FAIR, self._attainable)
-        best = self._attempt(self._search, point, step, thorough=False)
-        may_be_empty = best.error > PROMISED_ACCURACY and not self._inhabited.is_set()
-        if may_be_empty and best.search.proves_empty():
+    def _candidates(self, point: Vector, step: float) -> Iterator[_Candidate]:
+        """While they are drawn, `_last` and `error` are those of the best so far."""
+        last = self._last
+        if last is not None and self._is_resumed and not self._forced:
+            yield _Candidate(last, UNPOLISHED)
+        is_near = self.error <= MOST_TOLERATED  # a cold start would only repeat the method's search
+        for found in self._search.warm(point, step, last, is_resumed=self._is_resumed):
+            yield _Candidate(found, WARM)
+        if not is_near:
+            yield from self._cold(point, step)
+
+    def _cold(self, point: Vector, step: float) -> Iterator[_Candidate]:
+        may_be_empty = not self._inhabited.is_set()
+        for found in self._search.cold(point, step, None):
+            if found is not None:
+                yield _Candidate(found, COLD)
+            if may_be_empty and self.error > PROMISED_ACCURACY:
+                may_be_empty = False
+                if self._search.proves_empty():
+                    raise EmptySetError
+        if (found := self._as_written(point, step)) is not None:
+            yield _Candidate(found, COLD)
+            yield _Candidate(self._search.polished(point, step, found), COLD)
+        if self._last is None:  # no solver has an answer, and the bounds are all that can be met
+            yield _Candidate(self._form.at_rest(point), COLD)
+        for unit in self._other_units():
+            yield from self._rescaled(point, step, unit)
+
+    def _as_written(self, point: Vector, step: float) -> PrimalDual | None:
+        form, metric = ScaledForm(self._form, None), self._metric
+        q = step * form.cost
+        q[: form.n] -= metric.apply(point)
+        bench = SolverBench(form, metric.as_matrix(form.n), self._clock)
+        answer = bench.ask(Clarabel, Request(1.0, q, 1.0))
+        if answer is None and not self._inhabited.is_set() and bench.proves_empty(1.0):
             raise EmptySetError
-        if best.error > enough:
-            best = self._in_other_units(best, point, step, thorough=False)
-        if best.error > enough:
-            best = self._attempt(best.search, point, step, thorough=True)
-            best = self._in_other_units(best, point, step, thorough=True)
-        self._search = best.search
-        return best.y, best.error
+        return None if answer is None else form.to_form(answer)
 
-    def _attempt(self, search: Search, point: Vector, step: float, *, thorough: bool) -> _Attempt:
-        """Search; and if that was blind, again with the cones turned for its answer."""
-        y, error = search.run(point, step, self._attainable, thorough=thorough)
-        turned = search.scaled.turned_for(y) if search.is_blind() else None
-        if turned is not None:
-            search = Search(turned, self._clock, self._forced)
-            y, error = search.run(point, step, self._attainable, thorough=thorough)
-        return _Attempt(search, y, error)
-
-    def _in_other_units(
-        self, best: _Attempt, point: Vector, step: float, *, thorough: bool
-    ) -> _Attempt:
-        """Move to each choice of units that does clearly better, until the error is fair."""
-
-        def better_of(best: _Attempt, scaled: ScaledProjection | None) -> _Attempt:
-            if scaled is None:
-                return best
+    def _rescaled(self, point: Vector, step: float, unit: Vector) -> Iterator[_Candidate]:
+        """For the size of the best answer, and again for as long as that size changes."""
+        size = math.nan
+        for _ in range(RESCALINGS):
+            assert self._last is not None
+            like, before = self._last.z[: point.size], size
+            size = largest(like / unit)
+            if before / CLEARLY <= size <= before * CLEARLY:
+                return
+            sizes = size * unit if 0 < size < HUGE else None
+            scaled = ScaledProjection(self._form, self._metric, unit, sizes)
             search = Search(scaled, self._clock, self._forced)
-            other = self._attempt(search, point, step, thorough=thorough)
-            is_better = CLEARLY * other.error < best.error and not other.search.is_blind()
-            return other if is_better else best
+            for found in filter(None, search.cold(point, step, like)):
+                yield _Candidate(found, COLD, search)
 
-        scaled = self._scaled
-        if best.error > FAIR:
-            best = better_of(best, scaled.in_own_units())
-        if best.error > FAIR:
-            best = better_of(best, scaled.turned_for(best.y))
-        # A set such as log(x) ≥ 25 lies far beyond the size of its data.
-        if best.error > LOST and Kind.EXP in scaled.form.rows.kind:
-            for size in (scaled.form.extent or 1.0) * FAR_OUT:
-                if best.error > FAIR:
-                    best = better_of(best, scaled.turned_for(size * scaled.unit))
-        return best
+    def _other_units(self) -> Iterator[Vector]:
+        yield 1 / self._root
+        sizes = np.exp2(fit_sizes(self._form, always=True)[0][: self._form.n])
+        ratio = sizes * self._root
+        if ratio.max() > OWN_UNITS * ratio.min():
+            yield sizes
 
     def solution(self) -> PrimalDual | None:
-        return self._certificate.solution if self._certificate else self._search.solution()
+        if self._last is None or not self._step:
+            return None
+        return self._last if self._step == 1 else self._last.times(1 / self._step)
 
     def resume(self, solution: PrimalDual) -> None:
-        if not self._may_certify:
-            self._search.resume(solution)
-        elif self._certificate is None or solution is not self._certificate.solution:
-            self._certificate = Certificate(self._form, solution)
+        self._last, self._step, self._is_resumed = solution, 1.0, True

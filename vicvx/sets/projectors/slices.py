@@ -37,9 +37,10 @@ class BoxSlices:
             and self._a.size <= MOST_SORTED
             and np.all((self._a > 0) & (self._lower == 0) & (self._upper == np.inf))
         )
-        too_high = self._sum(ends[0]) - self._b > 8 * EPS * self._sum(sizes[0])
-        too_low = self._b - self._sum(ends[1]) > 8 * EPS * self._sum(sizes[1])
-        if np.any(too_high | (too_low & self._is_equation)):
+        too_high = self._sum(ends[0]) - self._b - 8 * EPS * self._sum(sizes[0])
+        too_low = self._b - self._sum(ends[1]) - 8 * EPS * self._sum(sizes[1])
+        miss = np.where(self._is_equation, np.maximum(too_high, too_low), too_high).max()
+        if miss > 0 and miss > form.rounded_zero:
             raise EmptySetError("X is empty: no point within the bounds meets a linear constraint")
 
     @classmethod

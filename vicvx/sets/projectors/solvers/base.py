@@ -23,6 +23,7 @@ class Request(NamedTuple):
     q: Vector
     size: float
     guess: PrimalDual | None = None
+    tolerance: float = 1e-8  # of Clarabel
 
 
 class Solver(Protocol):
@@ -51,12 +52,12 @@ class BoundsAsRows:
         self.A = sp.csc_matrix(sp.vstack([form.sparse_A, -identity[self.low], identity[self.high]]))
         self.b = np.r_[form.b, -form.lower[self.low], form.upper[self.high]]
         self.count = self.low.size + self.high.size
-        self._inequality = np.r_[form.rows.kind == Kind.NONNEG, np.ones(self.count, bool)]
+        is_inequality = np.r_[form.rows.kind == Kind.NONNEG, np.ones(self.count, bool)]
+        self._farthest = np.where(is_inequality & form.is_scaled, FAR, np.inf)
 
     def sides(self, size: float) -> Vector:
         """b in units of `size`, with far inequalities brought nearer."""
-        sides: Vector = self.b / size
-        return np.where(self._inequality, np.minimum(sides, FAR), sides)
+        return np.asarray(np.minimum(self.b / size, self._farthest))
 
     def answer(self, z: Vector, multipliers: Vector, size: float) -> PrimalDual:
         m = self.b.size - self.count

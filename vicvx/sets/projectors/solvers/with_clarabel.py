@@ -1,4 +1,10 @@
-"""Clarabel, an interior-point solver for every cone. Expect an error of about 1e-5."""
+"""Clarabel, an interior-point solver for every cone. Expect an error of about 1e-5.
+
+A P that is not symmetric has no program of its own. But if P is monotone, the inequality for
+P z + q is solved where the duality gap is least, which is a convex program in z and λ:
+
+    minimize zᵀP z + q·z + b·λ    subject to    P z + q + Aᵀλ = 0,  b − A z ∈ K,  λ ∈ K*.
+"""
 
 import math
 from typing import Any
@@ -14,45 +20,88 @@ from vicvx.conic.form import Kind, PrimalDual, Rows
 from vicvx.conic.units.scaled_form import ScaledForm
 from vicvx.sets.projectors.solvers.base import BoundsAsRows, Request, padded
 
+# Differences leave less asymmetry in the Jacobian of a gradient, and Clarabel's error is more.
+ASYMMETRY = 1e-6
+
+
+def is_symmetric(P: Matrix) -> bool:
+    return bool(abs(P - P.T).max() <= ASYMMETRY * abs(P).max())
+
 
 class Clarabel:
     def __init__(self, form: ScaledForm, P: Matrix) -> None:
         self._form, self._rows = form, BoundsAsRows(form)
         self._cones, self._spread, links = _three_dimensional(form.rows, self._rows.count)
         self._A = sp.csc_matrix(sp.hstack([self._spread @ self._rows.A, links]))
-        self._P = sp.csc_matrix(sp.triu(padded(P, self._A.shape[1])))
+        self._whole_P = padded(P, self._A.shape[1])
+        self._P = sp.csc_matrix(sp.triu(self._whole_P))
+        self._is_symmetric = is_symmetric(P)
         self._solver: Any = None
+        self._ray: Vector | None = None  # the multipliers of the last solve, if it found no point
 
     def solve(self, request: Request, seconds: float) -> PrimalDual | None:
         P, width = request.curvature * self._P, self._form.width
         q = np.pad(request.q / request.size, (0, P.shape[0] - width))
         b = self._spread @ self._rows.sides(request.size)
-        if self._solver is not None and self._solver.is_data_update_allowed():
-            self._solver.update(P=P, q=q, b=b, settings=_settings(seconds))
+        settings = _settings(seconds, request.tolerance)
+        if not self._is_symmetric:
+            self._solver = self._build_gap(request.curvature * self._whole_P, q, b, settings)
+        elif self._solver is not None and self._solver.is_data_update_allowed():
+            self._solver.update(P=P, q=q, b=b, settings=settings)
         else:
-            self._solver = self._build(P, q, b, seconds)
+            self._solver = self._build(P, q, b, settings)
         answer = self._solver.solve()
         if "Infeasible" in str(answer.status):
+            self._ray = np.array(answer.z) if self._is_symmetric else None
             return None
-        return self._rows.answer(answer.x[:width], np.array(answer.z) @ self._spread, request.size)
+        multipliers = np.array(answer.z if self._is_symmetric else answer.x[q.size :])
+        return self._rows.answer(answer.x[:width], multipliers @ self._spread, request.size)
 
     def proves_empty(self, size: float, clock: Clock) -> bool:
         """Whether Clarabel finds a certificate, with z in units of `size`, and it holds up."""
-        rows, q = self._rows, np.zeros(self._P.shape[0])
-        b = self._spread @ rows.sides(size)
-        answer = self._build(0 * self._P, q, b, clock.remaining).solve()
-        if "PrimalInfeasible" not in str(answer.status):
-            return False
-        certificate = np.array(answer.z) @ self._spread
-        return farkas.proves_empty(rows.A, rows.b, self._form.rows, certificate, clock)
+        if self._ray is not None and self._is_proof(self._ray, clock):
+            return True
+        q, b = np.zeros(self._P.shape[0]), self._spread @ self._rows.sides(size)
+        answer = self._build(0 * self._P, q, b, _settings(clock.remaining)).solve()
+        return self._is_proof(np.array(answer.z), clock)
 
-    def _build(self, P: Matrix, q: Vector, b: Vector, seconds: float) -> Any:
-        return clarabel.DefaultSolver(P, q, self._A, b, self._cones, _settings(seconds))
+    def _is_proof(self, ray: Vector, clock: Clock) -> bool:
+        rows, original = self._rows, self._form.original
+        sides = np.concatenate([original.b, original.lower[rows.low], original.upper[rows.high]])
+        doubt = np.where(np.abs(sides) > original.rounded_zero, 0.0, np.abs(rows.b))
+        return farkas.proves_empty(
+            rows.A, rows.b, self._form.rows, ray @ self._spread, clock, doubt
+        )
+
+    def _build(self, P: Matrix, q: Vector, b: Vector, settings: Any) -> Any:
+        return clarabel.DefaultSolver(P, q, self._A, b, self._cones, settings)
+
+    def _build_gap(self, P: Matrix, q: Vector, b: Vector, settings: Any) -> Any:
+        A, to_dual = self._A, sp.block_diag([_dual_map(cone) for cone in self._cones])
+        rows = sp.block_array([[P, A.T], [A, None], [None, -to_dual]])
+        sides = np.concatenate([-q, b, np.zeros(to_dual.shape[0])])
+        cones = [clarabel.ZeroConeT(q.size), *self._cones, *self._cones[1:]]
+        hessian = padded(sp.triu(P + P.T), rows.shape[1])
+        linear = np.concatenate([q, b])
+        return clarabel.DefaultSolver(hessian, linear, sp.csc_matrix(rows), sides, cones, settings)
 
 
-def _settings(seconds: float) -> Any:
+def _dual_map(cone: Any) -> Matrix:
+    """It takes the dual cone onto the cone. The multipliers of equations are free."""
+    if isinstance(cone, clarabel.ExponentialConeT):
+        return sp.coo_array([[1.0, -1, 0], [-1, 0, 0], [0, 0, 1]])
+    if isinstance(cone, clarabel.PowerConeT):
+        return sp.diags_array([1 / cone.α, 1 / (1 - cone.α), 1.0])
+    if isinstance(cone, clarabel.ZeroConeT):
+        return sp.coo_array((0, cone.dim))
+    is_matrix = isinstance(cone, clarabel.PSDTriangleConeT)
+    return sp.eye_array(cone.dim * (cone.dim + 1) // 2 if is_matrix else cone.dim)
+
+
+def _settings(seconds: float, tolerance: float = 1e-8) -> Any:
     settings = clarabel.DefaultSettings()
     settings.verbose, settings.time_limit = False, max(seconds, 0.0)
+    settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = tolerance
     # Both forbid updates of the data.
     settings.presolve_enable = settings.chordal_decomposition_enable = False
     return settings
