@@ -170,8 +170,9 @@ class Scales:
         balances = []
         for level in np.unique(rank):
             own = rank == level
-            step = np.full(size.size, reach / largest(variation[own]))
-            balance = Balance(size, None, step, np.maximum(size, step * variation), projector, 1.0)
+            length = reach / largest(variation[own])
+            step, sizes = np.full(size.size, length), np.maximum(size, length * variation)
+            balance = Balance(size, None, step, sizes, projector, length)
             distance, move = self._project(balance, reach)
             distance += EPS * np.abs(self._x)  # a shorter move would not show
             errors = np.maximum(distance / (step * variation), np.abs(move) / (size + TINY))
