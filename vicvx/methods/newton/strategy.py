@@ -14,9 +14,11 @@ import numpy as np
 
 from vicvx.arrays import largest
 from vicvx.conic.barrier import barrier_path
+from vicvx.conic.form import ConicForm
 from vicvx.conic.interior import interior_path
 from vicvx.conic.matrix_free import explicit
 from vicvx.conic.smoothing import smoothing_path
+from vicvx.conic.tiles import Cells
 from vicvx.conic.units.from_equations import is_unpaired
 from vicvx.core.drawn_in import drawn_in
 from vicvx.core.iterate import Iterate
@@ -48,16 +50,31 @@ def along_F(problem: Problem, start: Iterate) -> Iterator[Iterate]:
     is_warm, is_polyhedral = start.solution is not None, system.form.is_polyhedral
     if is_warm or (_is_small(system) and not is_polyhedral):
         yield from land(system)
-    path = interior_path if is_polyhedral else josephy_path
-    attempt = yield from follow(system, path)
-    if not problem.is_box and attempt.has_gained:
-        yield from follow(System(problem, attempt.best, resize=True), path)
-    if not is_polyhedral:
-        yield from follow(system, smoothing_path)
-    attempt = yield from proximal(system)
+    if _is_contact(system.form):
+        attempt = yield from proximal(system)
+        yield from _paths(system)
+    else:
+        yield from _paths(system)
+        attempt = yield from proximal(system)
     if attempt.least_error > NEARLY:
         problem.inside(attempt.last)  # if X is empty, say so before trying further
     yield from _in_new_units(attempt)
+
+
+def _paths(system: System) -> Iterator[Iterate]:
+    """The start may have misled the scaling, so a second path has units for the best point."""
+    problem, is_polyhedral = system.problem, system.form.is_polyhedral
+    path = interior_path if is_polyhedral else josephy_path
+    attempt = yield from follow(system, path)
+    if not problem.is_box and (is_polyhedral or attempt.has_gained):
+        yield from follow(System(problem, attempt.best, resize=True), path)
+    if not is_polyhedral:
+        yield from follow(system, smoothing_path)
+
+
+def _is_contact(form: ConicForm) -> bool:
+    """Whether X is a product of small cones. There the proximal method is twice as fast."""
+    return not form.rows.linear and Cells.of_cones(form.A, form.rows, form.n) is not None
 
 
 def direct(problem: Problem, start: Iterate) -> Iterator[Iterate]:
