@@ -143,6 +143,17 @@ def test_the_log_of_a_rare_choice(lead):
     assert found is None or found == pytest.approx([-share, share], abs=1e-5)
 
 
+@pytest.mark.parametrize("lead", [5, 45, 200])
+def test_the_odds_of_two_rare_choices(lead):
+    score, x = cp.Parameter(3, value=[lead, 0, 1]), cp.Variable(3)
+    goal = cp.Maximize(score @ x + cp.sum(cp.entr(x)))
+    result = vicvx.Equilibrium([vicvx.Player(x, goal, [cp.sum(x) == 1])]).solve()
+    for of, odds in [(x[2] / x[1], np.e), (cp.log(x[2]) - cp.log(x[1]), 1)]:
+        found = outcome(result, score, of)
+        assert found is not None or lead > 10
+        assert found is None or found == pytest.approx([0, -odds, odds], abs=1e-5)
+
+
 @pytest.mark.parametrize("flat", [1e-8, 1e-30, 1e-90])
 def test_an_entry_along_which_F_is_all_but_constant(flat):
     """The first entry's cost is the price, at which the others take 1 and 1/2."""

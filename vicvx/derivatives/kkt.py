@@ -103,10 +103,17 @@ class LinearizedKKT:
         return PrimalDual(change[: self.form.width], of_rows, of_bounds)
 
     def error(self, x: Vector, f: Vector) -> Vector:
-        """An estimate of the error in x, where F is f: the way to z, and a Newton step from x."""
+        """An estimate of the error in x, where F is f: the way to z, and a Newton step from there.
+
+        That step balances the forces, and closes the slack of each active constraint.
+        """
         form, (z, rows, bounds) = self.form, self.solution
-        residual = np.pad(f, (0, z.size - f.size)) + form.cost + form.A.T @ rows + bounds
-        step = self.inverse() @ np.pad(residual, (0, self.size - z.size))
+        rhs = np.zeros(self.size)
+        rhs[: z.size] = -np.pad(f, (0, z.size - f.size)) - form.cost - form.A.T @ rows - bounds
+        nearer = np.where(z - form.lower < form.upper - z, form.lower, form.upper)
+        to_bounds = np.where(self._active.fixed, nearer - z, 0)
+        rhs[self.multipliers] = np.r_[form.b - form.A @ z, to_bounds]
+        step = self.inverse() @ rhs
         return np.asarray(np.abs(z[: x.size] - x) + np.abs(step[: x.size]))
 
     def probe(self, rhs: Vector) -> Probe:

@@ -52,7 +52,8 @@ class Local:
 
     def is_singular(self, error: Vector) -> bool:
         """Whether x is within a few of its errors of where a slope is infinite, as a log's is."""
-        move = np.pad(error, (0, self._point.size - error.size))
+        unequal = np.random.default_rng(0).uniform(1, 2, error.size)  # or a ratio might not move
+        move = np.pad(unequal * error, (0, self._point.size - error.size))
 
         def slopes_at(length: float) -> Vector:
             J = self._program.linearized(self._point + length * move, self._given)

@@ -100,7 +100,6 @@ class ColumnProjector(Projector):
     def __init__(self, region: ColumnRegion, metric: Metric, clock: Clock) -> None:
         self._region, self._metric, self._clock = region, metric, clock
         self._last: Balance | None = None  # divided by the step
-        self.extent = largest(region.catalogue.totals)
 
     def project(self, point: Vector, step: float = 1.0) -> Vector:
         region, start = self._region, self._last.times(step) if self._last else None
