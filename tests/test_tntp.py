@@ -68,6 +68,7 @@ FORMS = {
     "no tilde": lambda text: text.replace("~", "").encode(),
     "decimal commas": lambda text: text.replace(".", ",").encode(),
     "a sentence": lambda text: text.replace("\n\t7", "\n~ the toll and time to 7\n\t7").encode(),
+    "remarks": lambda text: text.replace("\t;", "\t;\tas it was counted on day 2").encode(),
     "saved with tabs": lambda text: saved(text, "\t", quoting=csv.QUOTE_ALL),
     "saved with commas": lambda text: saved(text, ","),
     "saved with semicolons": lambda text: saved(text.replace(".", ","), ";"),

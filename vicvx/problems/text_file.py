@@ -23,6 +23,7 @@ FINITE = sys.float_info.max
 GAP = r"""[\s,;|"']"""  # what may stand between two fields
 PLAIN = str.maketrans("−“”", '-""', "\x1a\ufeff")  # without DOS's end mark, or a byte-order mark
 SEPARATOR = re.compile(rf"""{GAP}*[\w.+-]+["']? *([,;|]?)""")  # it follows the first field
+REMARK = re.compile(r"(?<=\t;)\t+[^\W\d].*")  # words in a column after the closing semicolon
 DECIMAL_COMMA = re.compile(r"[+-]?\d*,\d+([eE][+-]?\d+)?")
 THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 KNOWN_SHARE = 0.6  # of a heading's names; a sentence about the columns has more other words
@@ -36,7 +37,7 @@ class Line(NamedTuple):
     @property
     def is_prose(self) -> bool:
         """Whether at most half of its words are numbers. An empty line counts too."""
-        words = re.sub(GAP, " ", self.text.replace(" :", " ")).split()
+        words = re.sub(GAP, " ", REMARK.sub("", self.text).replace(" :", " ")).split()
         return 2 * sum(not math.isnan(as_float(word)) for word in words) <= len(words)
 
 
@@ -97,12 +98,12 @@ class TextFile:
         heading, has_begun = None, False
         for line in self.lines:
             if line.is_prose:
-                if names := columns.named_in(line.text or line.comment):
+                if names := columns.named_in(REMARK.sub("", line.text or line.comment)):
                     heading = _Heading(line.where, names)
                 if names or not (has_begun and line.text):
                     continue
             has_begun = True
-            for record in _records(line.text):
+            for record in _records(REMARK.sub("", line.text)):
                 heading = heading or _usual_heading(columns, record, line.where)
                 may_be_cut = len(data) > 1 and line is data[-1] and self._is_open(data[-2], line)
                 if row := heading.row(columns, record, line.where, may_be_cut=may_be_cut):
