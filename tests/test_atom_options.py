@@ -26,6 +26,8 @@ ARGUMENTS = {
 # They have other operands than one array, or repeat a function above.
 PASSED_OVER = {"concatenate", "Concatenate", "stack", "partial_trace", "partial_transpose"}
 PASSED_OVER |= {"squeeze", "Sum", "GeoMeanApprox", "PnormApprox", "pnorm", "norm2"}
+# Shapes, axes and `keepdims`. `test_every_atom.py` tries the defaults.
+AXES = [((2, 3), None, True), ((2, 3), 0, False), ((2, 3), -1, True), ((2, 3, 2), (2, 0), True)]
 
 
 def along_axes():
@@ -34,9 +36,8 @@ def along_axes():
         if "axis" not in options:
             continue
         for more in ARGUMENTS.get(name, [()]):
-            for shape, axis in [((2, 3), None), ((2, 3), 0), ((2, 3), -1), ((2, 3, 2), (2, 0))]:
-                for keepdims in [False, True] if "keepdims" in options else [False]:
-                    yield name, more, shape, axis, keepdims
+            for shape, axis, keepdims in AXES:
+                yield name, more, shape, axis, keepdims and "keepdims" in options
 
 
 def solved(x, cost, constraints=()):

@@ -90,6 +90,10 @@ def test_random_problems(kind, seed):
     assert_allclose(found @ direction / unit, expected / unit, atol=1e-5, rtol=1e-5)
 
 
+def test_a_warm_projection_that_fails_at_the_apex_of_a_cone():
+    test_random_problems("edge of a power", seed=6)
+
+
 @pytest.mark.parametrize("structure", ["symmetric", "PSD", "NSD"])
 def test_the_bounds_of_a_structured_variable(structure):
     p, pull = cp.Parameter(value=1.0), np.array([[5, 3], [3, 0.5]])

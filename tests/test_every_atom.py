@@ -147,7 +147,7 @@ CONSTRAINTS = {
     "SvecPSD": lambda f, x: f(x[:3], 2),
 }
 UNCOMPILED = {  # CVXPY's own solve fails on these too
-    **on(lambda f, x: f(x) <= 1, "real imag"),
+    **on(lambda f, x: cp.sum(f(x)) <= 1, "real imag"),  # without the sum, real is read directly
     "OpRelEntrConeQuad": lambda f, x: f(S(x), cp.Constant(W), x[3] * np.eye(2), 1, 1),
 }
 # Bases of the Boolean atoms, and a placeholder within CVXPY's compiler.

@@ -45,7 +45,7 @@ class Jacobian(NamedTuple):
 
 @dataclass
 class Differences:
-    """Of f(change) at no change, where it is `centre`.
+    """Central differences of f(change) about zero, where its value is `centre`.
 
     f is NaN where it may not be asked. It is infinite where it has no value, which makes a corner.
     """
@@ -58,7 +58,7 @@ class Differences:
     room: Vector  # how far each of them may move, with the sign of its roomier side
 
     def jacobian(self, pattern: Matrix | None = None) -> Jacobian:
-        """A pattern, whether given or found, is used only if the outcome passes a check."""
+        """The Jacobian, by groups of columns if a pattern, given or found, passes a check."""
         if pattern is None and self.sizes.size > FEW:
             pattern = self._pattern()
         if pattern is not None:
@@ -78,7 +78,7 @@ class Differences:
         return Jacobian(by_columns(column, self.sizes.size, self.centre.size), all(are_smooth))
 
     def agrees(self, J: Matrix) -> bool:
-        """With a difference in one random direction."""
+        """Whether J matches a difference in one random direction."""
         direction = self._generic(np.where(self.sizes > 0, self.sizes, self.typical))
         found, expected = self.along(direction), J @ direction
         allowed = TRUSTED * (abs(J) @ np.abs(direction)) + ROUNDING / STEP * self.terms
@@ -89,7 +89,7 @@ class Differences:
         return found.is_smooth and bool(is_right.all())
 
     def along(self, direction: Vector, own: float = 1.0, typical: float = 1.0) -> Slope:
-        """`own` is the size of what moves, and `typical` that of its neighbours."""
+        """A directional derivative. `own` is the size of what moves, `typical` its neighbours'."""
         best = None
         for step in _steps(own, typical):
             found = (self._tried if step > STEP * own > 0 else self._three_points)(direction, step)
@@ -104,7 +104,7 @@ class Differences:
         return best or Slope(*np.zeros((3, self.centre.size)))._replace(is_smooth=False)
 
     def _lengthened(self, found: Slope, direction: Vector, step: float) -> Slope:
-        """By longer steps, for as long as they differ from shorter ones by rounding alone."""
+        """The slope from longer steps, for as long as only rounding makes them differ."""
         for _ in range(MOST_GROWTHS):
             if largest(found.rounding) <= DIGITS * largest(found.value):
                 break
@@ -117,7 +117,7 @@ class Differences:
         return found
 
     def _tried(self, direction: Vector, step: float) -> Slope:
-        """For a step that is long beside what it moves, and so may leave f's domain."""
+        """The slope for a long step, or NaN if f raises because the step leaves its domain."""
         try:
             return self._three_points(direction, step)
         except (ValueError, ArithmeticError):
@@ -145,7 +145,7 @@ class Differences:
         return np.asarray(np.copysign(sizes, self.room) * weights)
 
     def _pattern(self) -> Matrix | None:
-        """The search is for square matrices, so the shorter side is padded."""
+        """The Jacobian's pattern. The search is for square matrices, so one side is padded."""
         height, width = self.centre.size, self.sizes.size
         order = max(height, width)
         move = self._generic(np.minimum(VISIBLE * self.typical, np.abs(self.room) / 2))
@@ -157,7 +157,7 @@ class Differences:
         return None if found is None else found.stored[:height, :width]
 
     def _on_pattern(self, pattern: Matrix) -> Jacobian:
-        """Columns that move together must have room on the same side."""
+        """Curtis, Powell and Reid's differences. A group's columns have room on the same side."""
         row, column = pattern.row, pattern.col
         group = (2 * column_groups(row, column, self.sizes.size) + (self.room < 0))[column]
         values, is_smooth = np.zeros(row.size), True

@@ -33,7 +33,7 @@ def multipliers_of(constraints: Sequence[Any], region: Region, solution: PrimalD
 
 
 def dual_map(constraints: Sequence[Any], region: Region, kkt: LinearizedKKT) -> Matrix:
-    """It has a column for each of the form's rows and bounds, which is zero if that is slack."""
+    """L, with a column for each of the form's rows and bounds, which is zero if that is slack."""
     if not constraints:
         return sp.csr_array((0, kkt.size - kkt.multipliers.start))
     z, rows, bounds = kkt.solution

@@ -24,7 +24,7 @@ from vicvx.derivatives.tangent import NEAR, ActiveSet, Tangent
 CONSISTENT = 1e-6  # the share of a right-hand side that may stay unbalanced, for differences' noise
 SAMPLES = 2  # random vectors; one alone might miss the target by chance
 FLAT = 1e-6  # a slope this far below the steepest, and below F / x, says nothing of units
-STILL = 1e-13  # an entry that moves this much slower than the fastest moves by rounding alone
+STATIONARY = 1e-13  # an entry that moves this much slower than the fastest moves by rounding alone
 
 
 class Probe(NamedTuple):
@@ -76,7 +76,7 @@ class LinearizedKKT:
         return sp.coo_array((values, where), (primal + C.shape[0],) * 2)
 
     def inverse(self) -> Matrix:
-        """As an operator."""
+        """The operator from right-hand sides to changes. Its transpose is the adjoint solve."""
 
         def forward(rhs: Vector) -> Matrix:
             return self._out_of @ self._system.solve(self._into @ rhs).solution
@@ -130,7 +130,7 @@ class LinearizedKKT:
         share = NEAR * tangent.size / speed
         if not unbalanced <= CONSISTENT:
             return Probe(change, share, min(share, NEAR))
-        dw, dv = (np.where(np.abs(each) > STILL * speed, each, 0) for each in (dw, dv))
+        dw, dv = (np.where(np.abs(each) > STATIONARY * speed, each, 0) for each in (dw, dv))
         return Probe(change, share, self._corner(dw, dv, share))
 
     def _corner(self, dw: Vector, dv: Vector, share: float) -> float | None:

@@ -41,7 +41,7 @@ class _Limit(NamedTuple):
 
 
 def through_constraints(origin: Origin, kkt: LinearizedKKT, moves: Moves) -> Matrix | None:
-    """None if an atom or a cone has no rule.
+    """The right-hand side, or None if an atom or a cone has no rule.
 
     It may be wrong: it misses what CVXPY adds to a constraint, such as the domains of its atoms,
     and it takes one slope at an atom's corner. So it must be checked against the compiled set.
@@ -73,7 +73,7 @@ def _limits(origin: Origin, moves: Moves) -> list[_Limit]:
 
 
 def _held(limit: _Limit, kkt: LinearizedKKT) -> Matrix:
-    """It picks the form's bounds that x is on and that this limit sets."""
+    """A matrix that selects the form's bounds that x is on and that this limit sets."""
     value, form = current_value(limit.expression), kkt.form
     own = slice(limit.start, limit.start + value.size)
     bound, force = (form.upper if limit.is_upper else form.lower)[own], kkt.solution.bounds[own]

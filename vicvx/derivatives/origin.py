@@ -68,7 +68,7 @@ class Origin:
         return self.X._region_with(self.g)
 
     def solved_again(self) -> "Origin | None":
-        """From x, with the values that the Parameters have now. None if that fails."""
+        """A warm solve for the Parameters' current values, or None if it fails."""
         F = self._fresh_F()
         jac = F.jacobian() if isinstance(F, FormulaF) else self.jac
         options = {"jac": jac, "jac_sparsity": self.jac_sparsity, "g": self.g}

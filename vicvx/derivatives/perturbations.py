@@ -22,7 +22,7 @@ class Shift(NamedTuple):
 
 
 class Perturbation(NamedTuple):
-    """All its operators have a column for each of the Parameter's moves."""
+    """A right-hand side, as an operator with a column for each of the Parameter's moves."""
 
     rhs: Matrix
     is_smooth: bool = True
@@ -42,7 +42,7 @@ def through_F(origin: Origin, kkt: LinearizedKKT, moves: Moves) -> Perturbation:
 
 
 def through_bounds(origin: Origin, kkt: LinearizedKKT, moves: Moves) -> Perturbation:
-    """For an X in which the Parameter can only move the bounds on x."""
+    """The right-hand side for an X in which the Parameter can only move the bounds on x."""
     x, n = origin.x, origin.x.size
     lower, upper, force = kkt.form.lower[:n], kkt.form.upper[:n], kkt.solution.bounds[:n]
     is_upper = np.where(force == 0, (upper - x <= x - lower) & (upper < np.inf), force > 0)

@@ -39,7 +39,7 @@ ELSEWHERE, NUDGE = 0.1, 1e-2  # moves of x and of the Parameter: visible, yet li
 
 
 class Piece:
-    """The Parameters must have the values that `origin` was solved for."""
+    """The linearized problem. The Parameters must have the values that `origin` was solved for."""
 
     def __init__(self, origin: Origin, moves: Moves, of: Any) -> None:
         self._origin, self._moves = origin, moves
@@ -82,7 +82,7 @@ class Piece:
         return through_projections(origin, kkt, moves, asked, exact)
 
     def derivative(self) -> Vector:
-        """A column for each move."""
+        """The target's derivative, with a column for each of the Parameter's moves."""
         target = self.target
         whole = target.slopes @ self._kkt.inverse() @ self._rhs
         if target.local is not None:
@@ -143,7 +143,7 @@ class Piece:
 
 
 def _moves_F_elsewhere(origin: Origin, moves: Moves) -> bool:
-    """A plain F may read the Parameter to no effect at x, so another point is tried."""
+    """A Python F may read the Parameter to no effect at x, so another point is tried."""
     x = np.clip((1 + ELSEWHERE) * origin.x + ELSEWHERE, origin.region.lower, origin.region.upper)
     with moves.by(NUDGE * (moves.directions @ moves.generic())):
         moved = origin.F_now(x)

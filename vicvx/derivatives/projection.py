@@ -34,7 +34,7 @@ LEAST_WEIGHT = 1e-3  # of the largest, or rounding could hide the effect of a sm
 
 
 class Projection:
-    """G is `gamma` times `weights`, and is near F's `slopes`."""
+    """The projection of x − G⁻¹F(x), where G = `gamma` · `weights` is near F's `slopes`."""
 
     def __init__(self, origin: Origin, slopes: Vector) -> None:
         self._origin, slopes = origin, slopes[: origin.x.size]
@@ -44,24 +44,28 @@ class Projection:
         self.weights = COARSE ** np.round(np.log(np.where(slopes > 0, ratios, 1)) / np.log(COARSE))
 
     def onto(self, region: Region) -> tuple[Vector, Solution]:
-        """With the multipliers in F's units."""
-        origin, step = self._origin, 1 / self.gamma
-        projector = region.projector(make_metric(self.weights, origin.x.size), Clock())
-        if isinstance(origin.solution, PrimalDual) and region.form is not None:
-            sizes = origin.solution.rows.size, origin.solution.z.size
-            if sizes == region.form.A.shape:
-                projector.resume(origin.solution)
-        x = projector.project(origin.x - step * origin.f / self.weights, step)
-        solution = projector.solution()
-        if solution is None or projector.error > EXACT_ENOUGH:
-            raise InputError("the derivative needs an exact projection onto X, and none was found")
-        return x, solution
+        """The projection, with its multipliers in F's units.
+
+        A projector only polishes a start that is nearly right, which may fail at a cone's apex.
+        So a cold start follows the warm one.
+        """
+        origin, step, start = self._origin, 1 / self.gamma, self._origin.solution
+        sizes = (start.rows.size, start.z.size) if isinstance(start, PrimalDual) else None
+        fits = region.form is not None and sizes == region.form.A.shape
+        for guess in (start, None) if fits else (None,):
+            projector = region.projector(make_metric(self.weights, origin.x.size), Clock())
+            if guess is not None:
+                projector.resume(guess)
+            x = projector.project(origin.x - step * origin.f / self.weights, step)
+            if (solution := projector.solution()) is not None and projector.error <= EXACT_ENOUGH:
+                return x, solution
+        raise InputError("the derivative needs an exact projection onto X, and none was found")
 
 
 def through_projections(
     origin: Origin, kkt: LinearizedKKT, moves: Moves, asked: list[Any], exact: Matrix | None
 ) -> Perturbation:
-    """Or the `exact` right-hand side, if for one random move it predicts d and those `asked`."""
+    """The `exact` right-hand side if it matches one random difference, or else all differences."""
     n, projection = origin.x.size, Projection(origin, kkt.slopes)
     gamma, roots = projection.gamma, np.sqrt(projection.weights)
     G = sp.diags_array(gamma * np.r_[roots**2, np.ones(kkt.J.shape[0] - n)], format="csr")

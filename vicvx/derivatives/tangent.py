@@ -63,7 +63,7 @@ class Tangent:
         self._v = self.slack - point.rows + NEGLIGIBLE * self.v_sizes * scaled.rows.loosening
 
     def _sizes(self, terms_of_F: Vector) -> tuple[Vector, Vector]:
-        """Of the terms in each entry of w and of v, to which their errors are in proportion."""
+        """The sizes of the terms in each entry of w and of v, which scale their errors."""
         form = self.form
         A = abs(form.sparse_A.copy())  # `abs` sorts the indices, which the unscaled form shares
         z, rows, bounds = map(np.abs, self.point)
@@ -73,7 +73,7 @@ class Tangent:
         return of_w + least, form.rows.cone_max(of_v) + least
 
     def active_set(self, dw: Vector | float = 0.0, dv: Vector | float = 0.0) -> ActiveSet:
-        """At a corner, a small change of w and v chooses the side."""
+        """The active set after a small change of w and v, which chooses the side of a corner."""
         w, form = self._w + dw, self.form
         fixed = (w < form.lower) | (w > form.upper) | (form.lower == form.upper)
         h, curved = self._cones.split(self._v + dv).stiffness(SOFTNESS)

@@ -20,7 +20,7 @@ from vicvx.expressions.tape import flat_slots
 
 
 class Target(NamedTuple):
-    """`shape` is a tuple, or a list of shapes for a list of arrays."""
+    """The quantity to differentiate. `shape` is a tuple, or a list of shapes for a list."""
 
     value: Vector
     shape: Any

@@ -12,6 +12,7 @@ import scipy.sparse as sp
 from vicvx.arrays import Vector
 from vicvx.from_cvxpy.trees import altered, operands
 
+# The atoms that only move entries about, or put zeros between them.
 MOVES = (
     *("index", "special_index", "reshape", "transpose", "Promote", "broadcast_to", "Hstack"),
     *("Vstack", "Concatenate", "diag_vec", "diag_mat", "upper_tri", "real", "conj", "psd_wrap"),
@@ -42,17 +43,17 @@ def name_of(node: Any) -> str:
 
 
 def axis_of(atom: Any) -> Any:
-    """An axis, a tuple of them, or None for all."""
+    """The axis that an atom reduces: one, a tuple of them, or None for all."""
     return (atom.args[0] if name_of(atom) == "square of a norm" else atom).axis
 
 
 def exponent_of(atom: Any) -> float:
-    """That of a power or of a p-norm."""
+    """The p of a power or of a p-norm, before CVXPY rounds it."""
     return float(atom.original_p if isinstance(atom, cp.Pnorm) else atom.p.value)
 
 
 def weights_of(mean: Any) -> Vector:
-    """One for each entry of a geometric mean, zeros included. They add up to one."""
+    """A geometric mean's weight for each of its entries, zeros included. They add up to one."""
     weights = np.zeros(mean._keep.size)
     weights[mean._keep] = mean.p
     return np.asarray(weights / weights.sum())

@@ -44,7 +44,7 @@ class Compiler:
         self._problem: Any = None
 
     def compile(self) -> "Compiled":
-        """Call it within `using_cvxpy`."""
+        """The form for the Parameters' current values. Call it within `using_cvxpy`."""
         try:
             problem = self._problem or self._first_problem()
             return Compiled(problem, len(self._variables), self._constraints)
@@ -131,7 +131,7 @@ class Compiled:
 
 
 def _dual_sources(chain: Any, inverse: Any, shape: tuple[int, int]) -> dict[int, _Source]:
-    """By constraint id."""
+    """Which rows make up each constraint's multiplier, by the constraint's id."""
 
     def invert(multipliers: Vector) -> dict[int, Any]:
         answer = SimpleNamespace(status="Solved", x=np.zeros(shape[1]), z=multipliers, obj_val=0.0)

@@ -25,7 +25,7 @@ def sides(constraint: Any) -> list[Any]:
 
 
 def inside(constraint: Any, lowered: list[Any]) -> list[Any]:
-    """From its `sides` on a tape, with the signs that give CVXPY's multipliers."""
+    """What must lie in the cone, from the `sides` on a tape, signed as CVXPY's multipliers are."""
     if isinstance(constraint, cp.PSD):
         return [(lowered[0] + lowered[0].T) / 2]
     return [-lowered[0]] if isinstance(constraint, AT_MOST + EQUAL) else lowered

@@ -101,7 +101,7 @@ class Copier:
         return nonpos_wrap(t) if expression.is_nonpos() else t
 
     def _lift(self, node: Any) -> Any:
-        """Nested constraints go to the top. CVXPY drops some classes of them without a word."""
+        """Nested constraints go to the top. CVXPY drops some classes of them unannounced."""
         parts = [*map(self.copy, children(node))]
         self.lifted += [part for part in parts if isinstance(part, cp.Constraint)]
         return parts[0] if isinstance(node, PartialProblem) else cp.Constant(0)

@@ -10,23 +10,13 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
-from cvxpy.atoms.affine.add_expr import AddExpression
-from cvxpy.atoms.affine.binary_operators import DivExpression
-from cvxpy.atoms.affine.hstack import Hstack
-from cvxpy.atoms.affine.index import index, special_index
-from cvxpy.atoms.affine.promote import Promote
-from cvxpy.atoms.affine.unary_operators import NegExpression
-from cvxpy.atoms.affine.vstack import Vstack
-from cvxpy.atoms.pnorm import Pnorm
 from cvxpy.constraints import Equality, Inequality
 
-from vicvx.arrays import Vector
+from vicvx.arrays import Vector, dense
 from vicvx.conic.form import ConicForm, Kind, Rows
+from vicvx.from_cvxpy.atoms import MOVES, numeric
 from vicvx.from_cvxpy.trees import DEEP, parameters_in
 from vicvx.from_cvxpy.values import constant_value
-
-# Atoms that only move entries about.
-MOVERS = (index, special_index, cp.reshape, cp.transpose, Promote, Hstack, Vstack)
 
 
 class Picks(NamedTuple):
@@ -118,7 +108,7 @@ class DirectReader:
         if type(constraint) not in (Inequality, Equality):
             raise _NeedsCompiler
         (left, right), shape = constraint.args, constraint.shape
-        if isinstance(left, Pnorm) and left.p == 2 and left.shape == shape and left.ndim <= 1:
+        if isinstance(left, cp.Pnorm) and left.p == 2 and left.shape == shape and left.ndim <= 1:
             heads, tails = self._picks(right).spread(shape), self._picks(*left.args)
             return _cones(constraint, heads, tails, left.axis)
         if type(left) in (cp.abs, cp.norm1, cp.norm_inf) and left.args[0].size == left.size:
@@ -133,24 +123,24 @@ class DirectReader:
             raise _NeedsCompiler
         if node.is_constant():
             return Picks(np.zeros(node.shape), np.zeros(node.shape), constant_value(node))
-        if type(node) in MOVERS:
+        if (name := type(node).__name__) in MOVES:
             parts = zip(*(self._picks(each, depth + 1) for each in node.args), strict=True)
-            return Picks(*(np.reshape(node.numeric([*part]), node.shape) for part in parts))
-        return self._arithmetic(node, depth)
-
-    def _arithmetic(self, node: Any, depth: int) -> Picks:
-        if type(node) not in (AddExpression, NegExpression, cp.multiply, DivExpression):
+            return Picks(*(dense(numeric(node, [*part])) for part in parts))
+        if name not in ("AddExpression", "NegExpression", "multiply", "DivExpression"):
             raise _NeedsCompiler
+        return self._arithmetic(node, name, depth)
+
+    def _arithmetic(self, node: Any, name: str, depth: int) -> Picks:
         varying = [arg for arg in node.args if not arg.is_constant()]
         if len(varying) != 1:
             raise _NeedsCompiler
         picks = self._picks(varying[0], depth + 1).spread(node.shape)
         constants = [constant_value(arg) for arg in node.args if arg.is_constant()]
-        if type(node) is AddExpression:
+        if name == "AddExpression":
             return picks._replace(shift=sum(constants, picks.shift))
-        if type(node) is NegExpression:
+        if name == "NegExpression":
             return picks.times(-1.0)
-        return picks.times(constants[0] if type(node) is cp.multiply else 1 / constants[0])
+        return picks.times(constants[0] if name == "multiply" else 1 / constants[0])
 
 
 def _linear(constraint: Any, lefts: Sequence[Picks], right: Picks) -> Block:

@@ -12,7 +12,7 @@ from vicvx.errors import InputError
 
 
 def attributes_of(leaf: Any) -> set[str]:
-    """The names of those that are set. Other expressions have none."""
+    """The names of the attributes that are set. An expression that is not a leaf has none."""
     names = {name for name, value in getattr(leaf, "attributes", {}).items() if value} - {"bounds"}
     return names if getattr(leaf, "bounds", None) is None else names | {"bounds"}
 
@@ -79,13 +79,13 @@ def _frozen(bound: Any) -> Any:
 
 
 def value_as_stored(parameter: Any) -> Any:
-    """CVXPY warns if a sparse Parameter is read in the ordinary way."""
+    """A Parameter's value, without the warning that CVXPY issues if it is sparse."""
     return parameter.value if parameter.sparse_idx is None else parameter.value_sparse
 
 
 @contextmanager
 def holding(parameter: Any, entries: Vector) -> Iterator[None]:
-    """The Parameter has these stored entries meanwhile. CVXPY's checks take longer than most F."""
+    """Set a Parameter's stored entries for a while, without CVXPY's slow checks."""
     kept, is_sparse = parameter._value, parameter.sparse_idx is not None
     parameter._value = entries if is_sparse else entries.reshape(parameter.shape)
     try:
@@ -95,5 +95,5 @@ def holding(parameter: Any, entries: Vector) -> Iterator[None]:
 
 
 def save_value(variable: Any, value: Vector) -> None:
-    """As a solve by CVXPY does, with no check against the variable's attributes."""
+    """Set a variable's value as a solve by CVXPY does, with no check against its attributes."""
     variable.save_value(value)

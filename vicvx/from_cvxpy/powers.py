@@ -2,7 +2,7 @@
 
 By default CVXPY rounds the exponent to a fraction, and builds a tower of second-order cones with
 about two for each binary digit of its denominator. Newton's method is slow on a tall tower, and
-loses digits at each storey. A low one is exact, and a little faster than a power cone.
+loses digits at each level. A low one is exact, and a little faster than a power cone.
 """
 
 from collections.abc import Sequence
@@ -17,7 +17,7 @@ LOW_TOWERS = {-2, -1, 0, 0.25, 0.5, 1, 2, 3, 4}  # the exponents that take at mo
 
 
 def with_power_cones(atom: Any, length: int) -> Any:
-    """`length` is from `cone_length`."""
+    """The atom, or its equal in power cones. `length` is from `cone_length`."""
     if type(atom) is cp.PowerApprox and atom.p_used is not None:
         p = float(atom.p.value)
         # As a power cone, x⁶ would lose the domain x ≥ 0 that CVXPY gives it.
@@ -33,7 +33,7 @@ def with_power_cones(atom: Any, length: int) -> Any:
 
 
 def cone_length(nodes: Sequence[Any]) -> int:
-    """That of all the general power cones, since CVXPY fails on several of different lengths."""
+    """One length for all general power cones, since CVXPY fails if their lengths differ."""
     stated = [node.W.shape[node.axis] for node in nodes if isinstance(node, cp.PowConeND)]
     means = [node for node in nodes if name_of(node) == "GeoMean"]
     chosen = [*filter(_needs_cone, means)] or [*filter(_is_tall_mean, means)]

@@ -15,7 +15,7 @@ _lock = threading.RLock()
 
 @contextmanager
 def using_cvxpy() -> Iterator[None]:
-    """One thread at a time, in silence."""
+    """Admit one thread at a time, and suppress CVXPY's warnings."""
     with _lock, warnings.catch_warnings():
         warnings.simplefilter("ignore")
         yield

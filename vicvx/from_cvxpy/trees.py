@@ -90,7 +90,7 @@ def _expressions(items: Sequence[Any] | None) -> list[Any]:
 
 
 def parameters_in(roots: Iterable[Any]) -> list[Any]:
-    """Roots that are no CVXPY objects are passed over."""
+    """The Parameters under `roots`, ignoring any root that is not a CVXPY object."""
     roots = [root for root in roots if isinstance(root, cp.Expression | cp.Constraint)]
     return [node for node in nodes(roots) if isinstance(node, cp.Parameter)]
 

@@ -144,7 +144,7 @@ def constant_value(expression: Any, name: str = "a constant in X") -> Vector:
 
 
 def current_value(source: Any) -> Vector:
-    """A flat, checked copy of that value; of a sparse Parameter, the stored entries."""
+    """A flat, checked copy of a constant's value; of a sparse Parameter, the stored entries."""
     is_parameter = isinstance(source, cp.Parameter)
     for parameter in [source] if is_parameter else parameters_in([source]):
         value = value_as_stored(parameter)
@@ -176,7 +176,7 @@ def _optimum(objective: Any, constraints: list[Any]) -> float:
 
 
 def _distance(constraint: Any, sides: list[Any]) -> float:
-    """From the values of a constraint's arguments to those that meet it."""
+    """The distance from these values of a constraint's arguments to some that meet it."""
     shaped = [
         np.reshape(dense(v), arg.shape) for v, arg in zip(sides, constraint.args, strict=True)
     ]

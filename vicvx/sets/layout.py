@@ -28,7 +28,7 @@ class ArrayLayout:
         return array.ravel()
 
     def unflatten(self, flat: Vector) -> Any:
-        """It may share memory with `flat`."""
+        """The point in the user's shape. It may share memory with `flat`."""
         array = flat.reshape(self.shape)
         return (array + array.mT) / 2 if self._symmetric else array
 

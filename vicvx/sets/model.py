@@ -46,7 +46,7 @@ class _Bound(NamedTuple):
 
 
 class Model:
-    """Variables are known by Python's `id`, since CVXPY's is unique within one process only."""
+    """A set's constraints. Variables go by Python's `id`, as CVXPY's may clash across processes."""
 
     def __init__(
         self,
@@ -77,7 +77,7 @@ class Model:
         self._region: ConicRegion | None = None
 
     def _compiler_for(self, constraints: Sequence[Any]) -> Compiler | None:
-        """g needs it too, and so does any attribute of a variable other than a sign or bounds."""
+        """None if there are no such constraints, no g, and no attributes but signs and bounds."""
         are_plain = all(attributes_of(each) <= PLAIN for each in self._variables)
         if are_plain and not constraints and self.g is None:
             return None
@@ -85,7 +85,7 @@ class Model:
         return Compiler(self._variables, constraints, self.g, self._original)
 
     def region(self) -> ConicRegion:
-        """The same object until a Parameter changes."""
+        """The compiled set, which is the same object until a Parameter changes."""
         values = [current_value(parameter) for parameter in self.parameters]
         if self._region is None or not all(map(np.array_equal, values, self._values)):
             with using_cvxpy(), np.errstate(all="ignore"):
@@ -160,7 +160,7 @@ class Model:
 
 
 def _places(variables: Sequence[Any], original: dict[int, Any]) -> dict[int, _Place]:
-    """Those of x's variables and of their copies. An auxiliary variable has none."""
+    """The places of x's variables and of their copies. An auxiliary variable has none."""
     places, start = {}, 0
     for variable in variables:
         places[id(variable)] = _Place(slice(start, start + variable.size), variable.shape)

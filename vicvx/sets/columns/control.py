@@ -10,7 +10,7 @@ from vicvx.sets.columns.mixture import POINT_ROUNDING
 from vicvx.sets.columns.step import GOOD_STEP
 
 DAMPING_FACTOR, LEAST_DAMPING = 3.0, 1e-10
-SHORT = 0.3  # a step that must be cut to this share was too bold
+SHORT = 0.3  # a step that must be cut to this share was too long
 MOST_RISE = 1.5  # over the saving. With 2, a quadratic potential would be back where it was.
 DEEPEST_CUT, MILDEST_CUT = 0.1, 0.7  # the shares of a step that one cut may leave
 MOST_CUTS = 30
@@ -21,12 +21,12 @@ NEW_LOW = 0.8  # of the last one
 
 
 def first_damping(error: float) -> float:
-    """A start near the answer needs little."""
+    """The first proximal weight σ, which is small for a start near the answer."""
     return min(max(error, LEAST_DAMPING), 1.0)
 
 
 def next_damping(sigma: float, residual: float, saving: float, length: float) -> float:
-    """After a step that left this share of its model's residual, and was cut to this length."""
+    """σ after a step that left this share of its model's residual, and was cut to this length."""
     if residual > 2 * GOOD_STEP or (saving > 0 and length < SHORT):
         return sigma * DAMPING_FACTOR
     if residual <= GOOD_STEP and length == 1:

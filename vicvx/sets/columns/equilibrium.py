@@ -137,7 +137,7 @@ class Equilibration:
                 self._scale_load(1 / self._load, 1.0)
 
     def _take_in_columns(self, slope: Slope) -> tuple[Round, Moves]:
-        """Also measures the mixture against them."""
+        """Add the catalogue's cheaper columns, and measure the mixture against them."""
         x, tolls = clip(self._x, *self._bounds), self._tolls.at(self._x)
         self._mixture = mixture = self._mixture.widened(self._f + tolls)
         balance, moves = Balance(mixture, self._f, tolls), Moves(mixture)
@@ -176,7 +176,7 @@ class Equilibration:
             self._move_to(moves.made(length * amounts), self._x + length * dx)
 
     def _move_to(self, mixture: Mixture, x: Vector) -> bool:
-        """Unless F is undefined there. `x` is the mixture's point without the noise of its sum."""
+        """Move, unless F is undefined there. `x` is the mixture's point with less rounding."""
         summed = mixture.point
         x = np.where(np.abs(x - summed) <= POINT_ROUNDING / 4 * summed, x, summed)
         f = self._costs(x)

@@ -47,7 +47,7 @@ class Catalogue(ABC):
 
 @dataclass(frozen=True, eq=False)
 class Mixture:
-    """It never changes. The columns are the rows of a CSR matrix.
+    """Weighted columns, stored as the rows of a CSR matrix. A mixture never changes.
 
     An array by groups may have one more entry, for the rays. The index `RAY` picks that one.
     """
@@ -103,13 +103,13 @@ class Mixture:
         return each
 
     def widened(self, costs: Vector) -> "Mixture":
-        """Without its unused columns, and with any from the catalogue that beat the used ones."""
+        """The columns in use, and any from the catalogue that are cheaper."""
         used = self[self.weights > 0]
         to_beat = used.least(used.columns @ (costs - SUM_ROUNDING * np.abs(costs)))
         return used + self.catalogue.cheaper(costs, to_beat)
 
     def filled(self, costs: Vector) -> "Mixture":
-        """With weights that add up to the totals. An empty group gets its cheapest column."""
+        """The mixture scaled to the totals. An empty group gets its cheapest column."""
         totals, mixture = self.catalogue.totals, self[self.weights > 0]
         is_empty = np.isinf(mixture.least(mixture.weights))
         if is_empty.any():

@@ -101,7 +101,7 @@ def _members_and_bases(mixture: Mixture) -> tuple[Indices, Indices]:
 
 
 def _scale_rows(matrix: Matrix, factors: Vector | Mask) -> Matrix:
-    """In place."""
+    """The matrix is changed in place, and returned."""
     matrix.data *= np.repeat(factors, np.diff(matrix.indptr))
     return matrix
 

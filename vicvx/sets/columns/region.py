@@ -21,7 +21,7 @@ BASE_COST = 0.01  # of a cold start's range of costs, so that it prefers short c
 
 
 class ColumnRegion(Region):
-    """`box` holds the bounds, and knows whose multipliers they are."""
+    """A catalogue's mixtures within the bounds of `box`, which knows who owns their multipliers."""
 
     is_projection_dear = True
 
@@ -55,7 +55,7 @@ class ColumnRegion(Region):
         return ConicRegion.combine(parts, [0, 0], self.catalogue.size)
 
     def duals(self, solution: Balance | PrimalDual) -> Duals:
-        """A `PrimalDual` is that of a `Face`."""
+        """The multipliers of the bounds, from a solve's `Balance` or a solution on a `Face`."""
         n = self.catalogue.size
         tolls = solution.tolls if isinstance(solution, Balance) else solution.bounds[:n]
         return self._box.duals(PrimalDual(np.zeros(n), np.zeros(0), tolls))
