@@ -11,7 +11,7 @@ projections' derivatives turn Newton's equations into the system of `step_system
 
     a = −R_d + drift · dμ,    b = −R_p − s · dμ/μ.
 
-A proximal step adds a pull σ(z − c) to F, and splits v = s − γλ with a give γ ≥ 1.
+A proximal step adds a pull σ(z − c) to F.
 """
 
 import math
@@ -108,7 +108,7 @@ class KKT:
         self.regularization = np.full(form.width, SOFTNESS)  # of J's diagonal
         if operator.is_definite:
             self.regularization[: form.n] = 0.0
-        self._centre, self._pull, self._give = np.zeros(0), 0.0, 1.0
+        self._centre, self._pull = np.zeros(0), 0.0
         self._solver = StepSolver(form, clock)
         self._last_factors: _Factors | None = None
         self._largest_side, self._tips = largest(form.b), rounding.Tips(form)
@@ -133,7 +133,7 @@ class KKT:
         primal = form.A @ z + (s - form.b)
         size = max(largest(z[: form.n]), largest(value), self.least_size)
         self._drop_noise(dual, primal, s, size)
-        residual = math.sqrt(dot(dual, dual) * self._give + dot(primal, primal) / self._give)
+        residual = math.sqrt(dot(dual, dual) + dot(primal, primal))
         if math.isnan(residual):
             residual = math.inf
         return Point(
@@ -146,7 +146,7 @@ class KKT:
             box = split_bounds(w, form.lower, form.upper, mu)
         else:
             box = BoundSplit(w, np.zeros(w.size))
-        cone = self.cones.split(v, self._give * mu).with_multiplier_over(self._give)
+        cone = self.cones.split(v, mu)
         z = box.z if mu else self._tips.snapped(box.z, cone.s, EXACT * largest(box.z))
         return self.point(z, cone.s, cone.multiplier, w - box.z, mu, Splits(box, cone))
 
@@ -166,17 +166,17 @@ class KKT:
 
     def _unknowns(self, point: Point) -> tuple[Vector, Vector]:
         """w and v."""
-        return point.z + point.bounds, point.s - self._give * point.rows
+        return point.z + point.bounds, point.s - point.rows
 
     @contextmanager
-    def pulled(self, centre: Vector, pull: float, give: float = 1.0) -> Iterator[None]:
-        """Within it, the system is a proximal step's. The residuals are weighed to match `give`."""
-        self._centre, self._pull, self._give = centre, pull, give
+    def pulled(self, centre: Vector, pull: float) -> Iterator[None]:
+        """Within it, the system is a proximal step's."""
+        self._centre, self._pull = centre, pull
         self._forget_factors()
         try:
             yield
         finally:
-            self._pull, self._give = 0.0, 1.0
+            self._pull = 0.0
             self._forget_factors()
 
     # Newton's step
@@ -210,7 +210,7 @@ class KKT:
             dw = np.where(box.stiffness > 0, dz + d_bounds, dz)
         ds = -point.primal_residual - form.A @ dz
         ds[:equalities] = 0.0
-        dv = ds - self._give * d_rows
+        dv = ds - d_rows
         return lambda length: self.at(w + length * dw, v + length * dv, point.mu + length * d_mu)
 
     def factor(self, J: Matrix, box: Vector, stiffness: Stiffness) -> Solve:

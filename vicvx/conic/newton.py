@@ -12,6 +12,7 @@ multiple of the residual to its diagonal, as stabilized SQP does (Wright, 1998).
 import math
 from collections import deque
 from collections.abc import Callable, Iterator
+from itertools import islice
 
 from vicvx.arrays import TINY
 from vicvx.conic.form import PrimalDual
@@ -31,6 +32,7 @@ STABILIZATION, LEAST_STABLE, MOST_STABLE = 30, 1e-9, 1e-3
 FIRST_LANDING = 1e-3  # the error from which a path may show the constraints that bind
 NEXT_LANDING = 30  # the factor that it must gain after a landing has failed
 HASTE, NEAR_THE_END = 0.1, 1e-7  # one step's gain, and an error, that show a path's last phase
+MOST_STEPS = 150  # a path that takes more is crawling
 WINDOW, STUCK = 20, 0.7  # a path is stuck if so many points leave this share of the distance
 NEAR_ROUNDING, LAST_WINDOW = 1e-9, 4  # below this error, so few points show it
 
@@ -98,7 +100,7 @@ def follow(
     distances = [math.inf]
     best, next_landing = None, FIRST_LANDING
     patience = 1 if kkt.steps_are_dear else 2
-    for point in path(kkt, start):
+    for point in islice(path(kkt, start), MOST_STEPS):
         yield point, False
         distance = max(point.residual, point.offset)
         if distance < min(distances):

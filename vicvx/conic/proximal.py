@@ -15,9 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from vicvx.arrays import TINY, dot
-from vicvx.conic.form import Kind, Rows
 from vicvx.conic.kkt import KKT, SOFTNESS, Point
-from vicvx.conic.tiles import LARGEST_CONE
 
 # The inner problem. These were tuned on recorded contact problems, and none of them is critical.
 SOLVED = 0.3  # the share of its residual that may be left when the centre moves
@@ -34,9 +32,6 @@ CONVEXITY = 3  # the least pull, over the rate at which F fell along the last mo
 STRONGEST = 1e12  # a pull against which nothing moves
 
 FADED = 1e-3  # the chance that some entry of F is as small as this asks, though it has not faded
-# Under a weak pull, x moves much further than F changes. So on small round cones, where a
-# step that overshoots leaves the surface, multipliers are weighed by a power of 1/σ.
-GIVE_POWER, MOST_GIVE = 1 / 3, 30
 
 
 class Move(NamedTuple):
@@ -56,9 +51,8 @@ class _Step(NamedTuple):
 
 def proximal_points(kkt: KKT, centre: Point, pull: float = 1.0) -> Iterator[Move]:
     """`pull` is the first σ."""
-    most_give = MOST_GIVE if _are_small_and_round(kkt.form.rows) else 1.0
     while 0 < centre.residual < math.inf and pull < STRONGEST:
-        step = _proximal_step(kkt, centre, pull, give=min(max(pull**-GIVE_POWER, 1), most_give))
+        step = _proximal_step(kkt, centre, pull)
         if step is not None and _follows_F(centre, step.smoothed, pull):
             fall = -_slope(centre, step.smoothed, pull)
             pull = max(pull / step.easing, CONVEXITY * fall, SOFTNESS)
@@ -69,11 +63,10 @@ def proximal_points(kkt: KKT, centre: Point, pull: float = 1.0) -> Iterator[Move
             yield Move(centre, has_moved=False)
 
 
-def _proximal_step(kkt: KKT, centre: Point, pull: float, give: float) -> _Step | None:
+def _proximal_step(kkt: KKT, centre: Point, pull: float) -> _Step | None:
     """None if the inner problem is not solved."""
-    with kkt.pulled(centre.z, pull, give):
-        residual = centre.residual if give == 1 else kkt.again(centre).residual
-        mean_square = (residual / max(pull, 1)) ** 2 / (kkt.form.width + kkt.cones.linear)
+    with kkt.pulled(centre.z, pull):
+        mean_square = (centre.residual / max(pull, 1)) ** 2 / (kkt.form.width + kkt.cones.linear)
         point, steps, share_left = _solve_roughly(kkt, kkt.resplit(centre, mu=mean_square))
         if not share_left <= SOLVED:
             return None
@@ -135,8 +128,3 @@ def _slope(centre: Point, point: Point, pull: float) -> float:
     with_reaction = point.dual_residual - centre.dual_residual - pull * move
     rise = max(dot(point.value - centre.value, move), dot(with_reaction, move))
     return rise / (dot(move, move) + TINY)
-
-
-def _are_small_and_round(rows: Rows) -> bool:
-    """A second-order cone of two rows is a wedge, and not round."""
-    return bool(np.all(rows.kind == Kind.SOC)) and 2 < rows.sizes.max(initial=0) <= LARGEST_CONE

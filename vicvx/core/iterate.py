@@ -4,7 +4,6 @@ import math
 from dataclasses import dataclass
 
 from vicvx.arrays import Vector
-from vicvx.metric import IDENTITY, Metric
 from vicvx.sets.projectors.base import Solution
 
 ESCAPED = 1e80  # no model has units that large, and squares still fit in a float
@@ -29,6 +28,5 @@ class Iterate:
     gap: float  # likewise for φ(x)
     solution: Solution | None = None  # the multipliers, from a method that has its own
     error: float = math.inf  # an estimate of x's relative error; zero if none can be made smaller
-    imbalance: float = math.inf  # how far −F(x) is from the normal cone, in the dual of `metric`
-    metric: Metric = IDENTITY
+    imbalance: float = math.inf  # how far −F(x) is from the normal cone, in the norm of G⁻¹
     is_final: bool = False  # whether the set has defeated every effort to add digits

@@ -17,7 +17,7 @@ from vicvx.conic.form import PrimalDual
 from vicvx.conic.matrix_free import MatrixFree, explicit
 from vicvx.conic.units.from_equations import two_sided
 from vicvx.conic.units.from_kkt import kkt_curvature
-from vicvx.conic.units.from_slopes import curvature_of, row_weights
+from vicvx.conic.units.from_slopes import curvature_of
 from vicvx.conic.units.scaled_form import ScaledForm
 from vicvx.core.difference_steps import first_differences, steps_at
 from vicvx.core.differences import Differences
@@ -45,17 +45,15 @@ class ScaledOperator:
     """The `Operator` of the KKT system, in units chosen from F and its Jacobian at x.
 
     With `resize`, the cones are turned for the size of x rather than for that of the set's data.
-    `stride` multiplies the steps of finite differences.
+    With `unpaired`, the rows of F on a box get weights of their own.
     """
 
     is_definite = False
 
-    def __init__(
-        self, problem: Problem, origin: Iterate, stride: float, *, resize: bool, unpaired: bool
-    ) -> None:
+    def __init__(self, problem: Problem, origin: Iterate, *, resize: bool, unpaired: bool) -> None:
         form, region, x, f = problem.region.form, problem.region, origin.x, origin.f
         assert form is not None
-        self._problem, self.n, self._stride = problem, problem.n, stride
+        self._problem, self.n = problem, problem.n
         self._x, self._f = x, f  # the last value of F, in the user's units
         J = first_jacobian(problem, origin)
         self._weight = np.ones(self.n)  # on a box, any positive factor on a row keeps the solutions
@@ -69,9 +67,6 @@ class ScaledOperator:
         else:
             curvature = curvature_of(explicit(J), x, f, _widths(problem))
             curvature[(form.lower == form.upper)[: self.n]] = 0  # a fixed entry has no units
-            if problem.is_box:
-                self._weight = row_weights(explicit(J), curvature)
-            curvature[: self.n] *= self._weight
         self.form = ScaledForm(form, curvature)
         if resize and x.any() and form.b.size:
             unit = self.form.unit[: self.n]
@@ -84,12 +79,6 @@ class ScaledOperator:
         )
         self._adopt(J)
         self._anchor = _Anchor(x / self.unit, self.force_unit * f, math.inf)
-        self._is_stale = stride > 1  # the first differences were not of that length
-
-    @property
-    def steepness(self) -> float:
-        """The largest slope of an entry on itself. It is about one where the units were chosen."""
-        return largest(explicit(self._J).diagonal())
 
     def scaled(self, x: Vector, solution: PrimalDual) -> PrimalDual:
         z, bounds = solution.z.copy(), solution.bounds.copy()
@@ -125,13 +114,13 @@ class ScaledOperator:
         f, source = self.force_unit * self.plain_value(z), self._problem.jacobian
         old, new = self._anchor, _Anchor(self._x / self.unit, f, residual)
         self._anchor = new
-        if np.array_equal(new.z, old.z) and not self._is_stale:
+        if np.array_equal(new.z, old.z):
             return self._J
         if isinstance(source, GivenJacobian):
             self._adopt(source.at(new.z * self.unit))
         elif isinstance(self._J, MatrixFree):  # a new one costs less than a step with it
             self._adopt(self._differences(source, last_move=0.0))
-        elif self._is_stale or self._has_mispredicted(old, new):
+        elif self._has_mispredicted(old, new):
             self._adopt(self._differences(source, largest(new.z - old.z)))
         return self._J
 
@@ -145,14 +134,11 @@ class ScaledOperator:
         memory = self._problem.memory
         memory.jacobian, memory.pattern = J, self._problem.jacobian.learnt
         self._J = _scaled(J, self.force_unit, self.unit)
-        self._is_stale = False
 
     def _differences(self, source: Differences, last_move: float) -> Matrix:
         """At the anchor. Where that is zero, F suggests a size for it."""
         z, f, residual = self._anchor
         size = z if z.any() else f
-        if self._stride > 1:
-            return source.at(self._x, self._f, self._stride * self.unit * steps_at(size, EPS))
         if self._recombination is not None:
             longest = largest(size)
             length = min(max(WITHIN_RESIDUAL * residual, SHORTEST * longest), LONGEST * longest)

@@ -44,7 +44,7 @@ class Problem:
     Attributes
     ----------
     may_rescale
-        Whether a method may work in another metric than G, since the user chose neither G nor tol.
+        Whether the descent may work with a multiple of G, since the user chose neither G nor tol.
     memory
         What an earlier solve has learnt, and then what this one learns.
     """
@@ -151,14 +151,8 @@ class Problem:
         point = self.gap_at(x, f)
         return Iterate(x, f, method, norm(point.d), point.gap, solution=solution)
 
-    def bounded(
-        self, x: Vector, f: Vector, method: str, imbalance: Vector, metric: Metric
-    ) -> Iterate:
+    def bounded(self, x: Vector, f: Vector, method: str, imbalance: Vector) -> Iterate:
         """A point of X where `imbalance` − F(x) is a normal. That bounds its residual and gap."""
-        if self.metric.is_identity and metric.is_identity:
-            size = metric.length(imbalance)
-            return Iterate(x, f, method, size, 0.5 * size * size, imbalance=size)
-        move = self.metric.solve(imbalance)
-        size = metric.dual_length(imbalance)
-        gap = 0.5 * dot(move, imbalance)
-        return Iterate(x, f, method, norm(move), gap, imbalance=size, metric=metric)
+        size = self.metric.dual_length(imbalance)
+        residual = size if self.metric.is_identity else norm(self.metric.solve(imbalance))
+        return Iterate(x, f, method, residual, 0.5 * size * size, imbalance=size)

@@ -59,7 +59,7 @@ def _rated(
         return problem.measured(x, f, method, solution)
     # In F's own units, y(x) may be a hard projection that no method has a use for.
     problem.projector_in(problem.metric, solution)
-    start = problem.bounded(x, f, method, f, problem.metric)
+    start = problem.bounded(x, f, method, f)
     return replace(start, imbalance=math.inf, solution=solution)
 
 

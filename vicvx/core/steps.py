@@ -12,7 +12,6 @@ from vicvx.arrays import Vector, is_finite, largest, norm
 from vicvx.core.iterate import Iterate
 from vicvx.core.problem import Problem
 from vicvx.core.trend import Trend
-from vicvx.metric import Metric
 
 MOST_TRIALS = 30  # for the first step; enough to cross any range of units
 # Between these ratios, a trial's slope is taken for the slope at the start. A longer trial may have
@@ -34,10 +33,10 @@ class Landing(NamedTuple):
 
 
 class Stepper:
-    def __init__(self, problem: Problem, metric: Metric) -> None:
-        self._problem, self.metric = problem, metric
-        self._trend = Trend(problem.F.precision)
-        self._projector = problem.projector_in(metric)
+    def __init__(self, problem: Problem) -> None:
+        self._problem, self.metric = problem, problem.metric
+        self._trend = Trend(problem.F.precision, problem.metric)
+        self._projector = problem.projector
 
     def project(self, x: Vector, f: Vector, step: float) -> Vector:
         return self._projector.project(x - step * self.metric.solve(f), step)
@@ -60,7 +59,7 @@ class Stepper:
 
     def iterate(self, landing: Landing, method: str) -> Iterate:
         x, f, imbalance = landing
-        return self._trend.rated(self._problem.bounded(x, f, method, imbalance, self.metric))
+        return self._trend.rated(self._problem.bounded(x, f, method, imbalance))
 
     def first_step(self, start: Iterate) -> tuple[float, Landing | None]:
         """A step near 1/slope whatever the units, and the last trial that led to it."""

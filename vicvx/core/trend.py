@@ -12,6 +12,7 @@ from collections import deque
 
 from vicvx.arrays import TINY, Vector
 from vicvx.core.iterate import LEAST_CONDITION, OWN_SHARE, Iterate
+from vicvx.metric import Metric
 
 ROUNDING = 4  # units in the last place: an imbalance this small cannot be reduced
 SLOPES = 3  # the last so many count: earlier ones may be from another part of F
@@ -22,8 +23,8 @@ NOWHERE = 1e-12  # a first step of this relative length suggests that the start 
 class Trend:
     """What the way so far says about F: how steep it is at most, and how flat at least."""
 
-    def __init__(self, precision: float) -> None:
-        self._precision = precision
+    def __init__(self, precision: float, metric: Metric) -> None:
+        self._precision, self._metric = precision, metric
         self._start: Vector | None = None
         self._mark: Iterate | None = None
         self._slopes: deque[float] = deque(maxlen=SLOPES)
@@ -40,7 +41,7 @@ class Trend:
         start = self._start if self._mark is None else None
         if self._mark is None or iterate.imbalance < self._mark.imbalance / 10:
             self._move_mark(iterate)
-        if start is not None and iterate.metric.length(iterate.x - start) <= NOWHERE * self._size:
+        if start is not None and self._metric.length(iterate.x - start) <= NOWHERE * self._size:
             iterate.error = LEAST_CONDITION * NOWHERE
         else:
             iterate.error = self._error(iterate.imbalance)
@@ -55,7 +56,7 @@ class Trend:
         return imbalance * max(LEAST_CONDITION / variation, self._flatness / self._size)
 
     def _move_mark(self, iterate: Iterate) -> None:
-        mark, self._mark, metric = self._mark, iterate, iterate.metric
+        mark, self._mark, metric = self._mark, iterate, self._metric
         size = metric.length(iterate.x)
         self._peak = max(self._peak, size)
         self._size, self._push = max(size, VANISHED * self._peak), metric.dual_length(iterate.f)

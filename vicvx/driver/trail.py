@@ -31,7 +31,7 @@ class Trail:
 
     def add(self, iterate: Iterate) -> None:
         self.last, best = iterate, self.best.get(iterate.method)
-        if best is None or iterate.gap < best.gap or iterate.metric is not best.metric:
+        if best is None or iterate.gap < best.gap:
             self.best[iterate.method] = iterate
         if largest(iterate.x) > largest(self._furthest.x):
             self._furthest = iterate

@@ -40,7 +40,7 @@ class Vanishing:
         if np.array_equal(x, iterate.x):
             return
         if iterate.solution is None:
-            x = problem.projector_in(iterate.metric).project(x, 0.0)
+            x = problem.projector.project(x, 0.0)
         f = problem.F(x)
         if is_finite(f):
             yield replace(iterate, x=x, f=f)

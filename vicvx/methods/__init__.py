@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import partial
 
 from vicvx.core.iterate import Iterate
 from vicvx.core.line_search import LineSearch
@@ -13,7 +12,6 @@ from vicvx.methods.columns import column_newton
 from vicvx.methods.descent import descent
 from vicvx.methods.extragradient import extragradient
 from vicvx.methods.newton.strategy import newton
-from vicvx.methods.runs import in_balanced_units
 from vicvx.sets.columns.region import ColumnRegion
 
 
@@ -52,11 +50,11 @@ METHODS = {
         takes_line_search=True,
     ),
     "anderson": Method(
-        partial(in_balanced_units, anderson),
+        anderson,
         'F may be ill-conditioned or not strongly monotone. Try method="auto".',
     ),
     "extragradient": Method(
-        partial(in_balanced_units, extragradient),
+        extragradient,
         'F may be ill-conditioned or not monotone. Try method="auto".',
     ),
     "newton": Method(

@@ -20,7 +20,6 @@ from vicvx.core.patience import Patience
 from vicvx.core.problem import Problem
 from vicvx.core.steps import Landing, Stepper
 from vicvx.methods.extragradient import extragradient
-from vicvx.metric import Metric
 
 TOLERATED_RISE = 1.4  # of the imbalance, beyond which a step is refused
 LARGEST_REMEMBERED = 5_000  # unknowns up to which a result keeps the history for a warm start
@@ -32,14 +31,14 @@ ADAPTATION, LEAST_RATIO, MOST_RATIO = 0.7, 1 / 8, 100
 LEAST_FIT, MOST_FIT = 0.01, 10  # an old history suits F if its step·slope is between these
 
 
-def anderson(problem: Problem, start: Iterate, metric: Metric | None = None) -> Iterator[Iterate]:
+def anderson(problem: Problem, start: Iterate) -> Iterator[Iterate]:
     best, least = start, math.inf
     while True:
-        for iterate in accelerated(problem, best, metric):
+        for iterate in accelerated(problem, best):
             if iterate.imbalance < least:
                 best, least = iterate, iterate.imbalance
             yield iterate
-        for iterate in extragradient(problem, best, metric):
+        for iterate in extragradient(problem, best):
             yield replace(iterate, method="anderson")
             if iterate.imbalance < least / 2:
                 best, least = iterate, iterate.imbalance
@@ -48,11 +47,9 @@ def anderson(problem: Problem, start: Iterate, metric: Metric | None = None) -> 
             return
 
 
-def accelerated(
-    problem: Problem, start: Iterate, metric: Metric | None = None
-) -> Iterator[Iterate]:
+def accelerated(problem: Problem, start: Iterate) -> Iterator[Iterate]:
     """The accelerated steps alone."""
-    stepper = Stepper(problem, metric or problem.metric)
+    stepper = Stepper(problem)
     history, current = _begin(problem, stepper, start)
     if current is None:
         return

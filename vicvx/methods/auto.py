@@ -24,7 +24,7 @@ from vicvx.methods.descent import descent
 from vicvx.methods.newton.strategy import along_F, direct, newton, on_square_system
 from vicvx.methods.newton.system import System
 from vicvx.methods.newton.ways import land
-from vicvx.methods.runs import Best, Monotonicity, in_balanced_units, while_fast
+from vicvx.methods.runs import Best, Monotonicity, while_fast
 
 MANY_ROWS = 50  # from which a set that is not small costs as much to project onto as to solve on
 COSTLY_JACOBIAN = 2_000  # values of F
@@ -122,7 +122,7 @@ class _Stages:
     def without_slopes(self, line_search: LineSearch) -> Iterator[Iterate]:
         """Slow, but sure for a monotone F, however rough it is or however wrong its jac."""
         best = Best(_in_X(self._problem, self._best.point))
-        iterates = in_balanced_units(anderson, self._problem, best.point)
+        iterates = anderson(self._problem, best.point)
         yield from best.watch(while_fast(iterates, CRAWL, 0.5))
         yield from while_fast(descent(self._problem, best.point, line_search), CRAWL, 0.5)
 

@@ -27,7 +27,7 @@ def descent(
 ) -> Iterator[Iterate]:
     line_search = line_search or ExactLineSearch()
     point = problem.gap_at(start.x, start.f, _scale_of_G(problem, start))
-    trend = Trend(problem.F.precision)
+    trend = Trend(problem.F.precision, problem.metric)
     trend.begin_at(start.x)
     patience, is_rounding = Patience(WINDOW, PROGRESS), False
     while point.d.any() and patience.lasts(point.gap):
@@ -44,10 +44,8 @@ def descent(
             return
         point = lower
         imbalance = problem.metric.length(point.d) / point.step
-        x, f, residual, metric = point.x, point.f, norm(point.d), problem.metric
-        yield trend.rated(
-            Iterate(x, f, "descent", residual, point.gap, imbalance=imbalance, metric=metric)
-        )
+        x, f, residual = point.x, point.f, norm(point.d)
+        yield trend.rated(Iterate(x, f, "descent", residual, point.gap, imbalance=imbalance))
 
 
 def _along(problem: Problem, point: GapPoint, t: float) -> GapPoint:
@@ -65,5 +63,5 @@ def _scale_of_G(problem: Problem, start: Iterate) -> float:
     """G stays as it is, unless it was left to us and F is in quite other units than x."""
     if not problem.may_rescale:
         return 1.0
-    step, _ = Stepper(problem, problem.metric).first_step(start)
+    step, _ = Stepper(problem).first_step(start)
     return 1.0 if LEAST_STEP < step < MOST_STEP else step

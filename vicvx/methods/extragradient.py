@@ -12,7 +12,6 @@ from vicvx.core.iterate import ESCAPED, Iterate
 from vicvx.core.patience import Patience
 from vicvx.core.problem import Problem
 from vicvx.core.steps import Stepper
-from vicvx.metric import Metric
 
 SAFE, AIM = 0.9, 0.7  # the product of step and slope that is accepted, and the one that is tried
 UNDEFINED = 2.0  # the product that is assumed where F is not defined, so that the step shrinks
@@ -21,10 +20,8 @@ MOST_REFUSALS = 60  # in a row; by then s has shrunk to nothing
 WINDOW, PROGRESS = 2000, 0.99  # the method is slow but sure, so it ends only if it gains nothing
 
 
-def extragradient(
-    problem: Problem, start: Iterate, metric: Metric | None = None
-) -> Iterator[Iterate]:
-    stepper = Stepper(problem, metric or problem.metric)
+def extragradient(problem: Problem, start: Iterate) -> Iterator[Iterate]:
+    stepper = Stepper(problem)
     x, f, step = start.x, start.f, AIM * stepper.first_step(start)[0]
     patience, refusals = Patience(WINDOW, PROGRESS), 0
     while refusals < MOST_REFUSALS and largest(x) < ESCAPED:

@@ -26,7 +26,7 @@ LENGTHS = 0.5 ** np.arange(30)  # down to where the differences are no guide
 
 
 def normal_map_newton(problem: Problem, start: Iterate) -> Iterator[Iterate]:
-    stepper = Stepper(problem, problem.metric)
+    stepper = Stepper(problem)
     step, zero = stepper.first_step(start)[0], np.zeros(problem.n)
     z = start.x - step * problem.metric.solve(start.f)
     point, patience = stepper.land(z, zero, step), Patience(WINDOW, PROGRESS)

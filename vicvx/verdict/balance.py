@@ -66,7 +66,7 @@ class Scales:
 
     def __init__(self, probes: Probes) -> None:
         self._problem: Problem = probes.problem
-        self._probes, self._guess, self._x, self._f = probes, probes.solution, probes.x, probes.f
+        self._guess, self._x, self._f = probes.solution, probes.x, probes.f
         self._rounding = ROUNDING * self._problem.F.precision
 
     @cached_property
@@ -111,7 +111,7 @@ class Scales:
         if self._guess is None:
             # Forward steps have worked in this metric, so take its typical step. An entry keeps a
             # longer one only beyond what chance gives among so many, or the secants would crawl.
-            weights, sample = self._probes.metric.diagonal, slice(None, None, 1 + x.size // SAMPLE)
+            weights, sample = self._problem.metric.diagonal, slice(None, None, 1 + x.size // SAMPLE)
             step = np.maximum(step / x.size, _typical((step * weights)[sample]) / weights)
             size = np.maximum(size, step * variation)
         beyond_rounding = np.maximum(errors - self._rounding, 0)
@@ -154,7 +154,12 @@ class Scales:
         assert form is not None
         z = clip(np.concatenate([self._x, solution.z[n:]]), form.lower, form.upper)
         least = np.where(size > np.abs(self._x), size, LEAST_SHARE * size)
-        errors = Certificate(form, least).errors(z, solution.rows, self._f, variation)
+        certificate = Certificate(form, least)
+        errors = certificate.errors(z, solution.rows, self._f, variation)
+        if z.any() and not self._x.any():  # nothing gives the auxiliary entries' rounding a size
+            plain = clip(0 * z, form.lower, form.upper)
+            other = certificate.errors(plain, solution.rows, self._f, variation)
+            z, errors = (plain, other) if other.worst < errors.worst else (z, errors)
         is_excused = errors.balance <= np.minimum(errors.rounding, SIX_DIGITS)
         counted = np.where(is_excused, 0.0, errors.balance)
         balance.errors, balance.excused = counted[:n], largest(errors.balance - counted)

@@ -25,10 +25,9 @@ class Probes:
 
     def __init__(self, problem: Problem, point: Iterate) -> None:
         self.problem, self.x, self.f, self.solution = problem, point.x, point.f, point.solution
-        self.metric = point.metric
         self.length = LONGER * math.sqrt(problem.F.precision)
         self.may_leave = problem.is_box or point.solution is not None
-        self._projector = None if self.may_leave else problem.projector_in(point.metric)
+        self._projector = None if self.may_leave else problem.projector
         self._count = 0
         self._signs = np.zeros(0)
 

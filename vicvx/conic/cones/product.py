@@ -26,16 +26,6 @@ class ProductSplit(NamedTuple):
     multiplier: Vector
     stiffness: Callable[[float], Stiffness]  # from a softness δ; h is at most 1/δ
 
-    def with_multiplier_over(self, factor: float) -> "ProductSplit":
-        if factor == 1:
-            return self
-
-        def stiffness_at(softness: float) -> Stiffness:
-            h, turn = self.stiffness(softness)
-            return Stiffness(h / factor, turn)
-
-        return ProductSplit(self.s, self.multiplier / factor, stiffness_at)
-
 
 class ConeProduct:
     """It remembers its last roots as the next guesses, so threads must not share one."""

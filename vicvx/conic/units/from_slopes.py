@@ -18,9 +18,6 @@ SLIGHT = 1e-2  # a share of a cost that hardly counts
 TYPICAL = 0.9  # the quantile that stands for the large costs, but not for an outlier
 RUIZ_PASSES, EVEN = 6, 2  # at most, and the factor within which they stop
 MOST_ITERATIONS = 200  # of a least-squares fit
-LOPSIDED = 100  # the ratio of a row to its column from which rows get weights of their own
-BALANCED = 4  # the ratio that those weights aim for
-OSBORNE_PASSES = 30  # at most; each takes a quarter off the exponent
 
 
 def column_max(J: Matrix) -> Vector:
@@ -80,17 +77,3 @@ def _completed(known: Vector, links: Matrix, f: Vector) -> Vector:
     log_unit[is_open] = lsmr(sp.csc_array(system)[:, is_open], target, maxiter=MOST_ITERATIONS)[0]
     is_linked = np.bincount(i, minlength=n) > 0
     return np.where(is_linked, np.exp(-2 * log_unit[:n]), known)
-
-
-def row_weights(J: Matrix, curvature: Vector) -> Vector:
-    """Factors on F's rows that make each as large as its column (Osborne, 1960)."""
-    size, unit = abs(J), _unit(curvature)
-    shift = np.ones(unit.size)
-    for count in range(OSBORNE_PASSES):
-        rows = 1 + unit / shift * (size @ (unit * shift))
-        columns = 1 + unit * shift * ((unit / shift) @ size)
-        ratio = rows / columns
-        if max(ratio.max(), 1 / ratio.min()) < (BALANCED if count else LOPSIDED):
-            break
-        shift *= ratio**0.25
-    return np.exp2(-2 * np.round(np.log2(shift)))

@@ -12,7 +12,6 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from vicvx.arrays import largest
 from vicvx.conic.barrier import barrier_path
 from vicvx.conic.form import ConicForm
 from vicvx.conic.interior import interior_path
@@ -25,14 +24,10 @@ from vicvx.core.iterate import Iterate
 from vicvx.core.linearization import first_jacobian
 from vicvx.core.problem import Problem
 from vicvx.methods.newton.josephy import josephy_path
-from vicvx.methods.newton.system import NEARLY, OUTGROWN, Attempt, System
+from vicvx.methods.newton.system import NEARLY, System
 from vicvx.methods.newton.ways import follow, land, proximal
 
 LARGE = 200  # unknowns from which a way that is unlikely to arrive costs too much
-RENEWALS = 30  # of the units; each can make up for a factor of OUTGROWN or more
-RUN_OFF = OUTGROWN**0.5  # the growth of both x and the residual that shows F pushing x away
-FLAT = NEARLY**0.5  # a relative residual that, if no step reduces it, points to a flat F
-STRIDES = (1e4, 1e6)  # factors on the steps of differences, to resolve where F is nearly flat
 
 
 def newton(problem: Problem, start: Iterate) -> Iterator[Iterate]:
@@ -58,7 +53,6 @@ def along_F(problem: Problem, start: Iterate) -> Iterator[Iterate]:
         attempt = yield from proximal(system)
     if attempt.least_error > NEARLY:
         problem.inside(attempt.last)  # if X is empty, say so before trying further
-    yield from _in_new_units(attempt)
 
 
 def _paths(system: System) -> Iterator[Iterate]:
@@ -66,7 +60,7 @@ def _paths(system: System) -> Iterator[Iterate]:
     problem, is_polyhedral = system.problem, system.form.is_polyhedral
     path = interior_path if is_polyhedral else josephy_path
     attempt = yield from follow(system, path)
-    if not problem.is_box and (is_polyhedral or attempt.has_gained):
+    if attempt.has_gained or (is_polyhedral and not problem.is_box):
         yield from follow(System(problem, attempt.best, resize=True), path)
     if not is_polyhedral:
         yield from follow(system, smoothing_path)
@@ -92,29 +86,6 @@ def on_square_system(problem: Problem, start: Iterate, latest: Iterate) -> Itera
             problem.guessed_jacobian = J if latest is start else None
             yield from direct(problem, start)
         problem.guessed_jacobian = J  # for the stage that goes on from `latest`
-
-
-def _in_new_units(attempt: Attempt) -> Iterator[Iterate]:
-    """Go on for as long as the units were in the way, or an attempt gains a digit."""
-    problem, strides = attempt.system.problem, list(STRIDES)
-    for _ in range(RENEWALS):
-        if _has_run_off(attempt):
-            return
-        if attempt.has_outgrown_units:
-            system = System(problem, attempt.last, resize=True)
-        elif attempt.has_gained and strides:
-            stride, is_flat = strides.pop(0), attempt.least_error < FLAT
-            system = System(problem, attempt.best, stride if is_flat else 1.0, resize=True)
-        else:
-            return
-        if system.form.is_polyhedral and _is_small(system):
-            yield from follow(system, interior_path)
-        attempt = yield from proximal(system)
-
-
-def _has_run_off(attempt: Attempt) -> bool:
-    has_grown = largest(attempt.last.x) > RUN_OFF * largest(attempt.system.origin.x) > 0
-    return bool(has_grown and attempt.last.residual > RUN_OFF * attempt.best.residual)
 
 
 def _is_small(system: System) -> bool:

@@ -12,24 +12,17 @@ from vicvx.core.linearization import ScaledOperator
 from vicvx.core.problem import Problem
 
 NEARLY = 1e-8  # a relative residual that is worth a verdict when nothing better can be had
-OUTGROWN = 300  # the rise of the residual or the slope at which the units no longer fit
 
 
 class System:
-    """`first` is the origin as a point of `kkt`. `stride` and `resize` go to `ScaledOperator`."""
+    """`first` is the origin as a point of `kkt`. The options go to `ScaledOperator`."""
 
     def __init__(
-        self,
-        problem: Problem,
-        origin: Iterate,
-        stride: float = 1.0,
-        *,
-        resize: bool = False,
-        unpaired: bool = False,
+        self, problem: Problem, origin: Iterate, *, resize: bool = False, unpaired: bool = False
     ) -> None:
         assert problem.region.form is not None
         self.problem, self.origin, self.form = problem, origin, problem.region.form
-        self.operator = ScaledOperator(problem, origin, stride, resize=resize, unpaired=unpaired)
+        self.operator = ScaledOperator(problem, origin, resize=resize, unpaired=unpaired)
         self.kkt = KKT(self.operator.form, self.operator, problem.clock)
         self.kkt.least_size += EPS * largest(origin.x / self.operator.unit)
         self.start = self.operator.scaled(origin.x, origin.solution or self._first_multipliers())
@@ -57,9 +50,6 @@ class System:
         """Near x = 0 no relative error gets small, but the residual itself does."""
         return point.residual <= EXACT * self.problem.F.coarseness * self.first.residual < math.inf
 
-    def is_outgrown_at(self, point: Point) -> bool:
-        return max(point.residual / self.first.residual, self.operator.steepness) > OUTGROWN
-
     def iterate(self, point: Point, *, landed: bool) -> Iterate:
         """In the user's units. The driver tests only those that have landed."""
         problem, operator, n = self.problem, self.operator, self.problem.n
@@ -77,7 +67,6 @@ class Attempt:
     def __init__(self, system: System) -> None:
         self.system, self.best_point = system, system.first
         self.best = self.last = system.origin
-        self.has_outgrown_units = False
 
     @property
     def least_error(self) -> float:

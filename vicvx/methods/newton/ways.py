@@ -24,7 +24,6 @@ ENOUGH = NEARLY / LEAST_CONDITION  # what no step can reduce from here is F's ow
 
 LANDING_STEPS = 12  # plain steps that take longer are crawling, perhaps up a tail
 LANDING_PATIENCE = 2  # idle steps
-PATH_STEPS = 150  # a path that takes more is crawling
 IDLE_MOVES, LAST_IDLE_MOVES = 40, 4  # proximal moves in which the residual must halve
 
 
@@ -40,7 +39,7 @@ def land(system: System) -> Iterator[Iterate]:
 def follow(system: System, path: newton.Path) -> Generator[Iterate, None, Attempt]:
     attempt, points = Attempt(system), newton.follow(system.kkt, path, system.start, ROUNDING)
     ends: list[Iterate] = []  # the path's best point and its polished twin
-    for point, is_end in islice(points, PATH_STEPS):
+    for point, is_end in points:
         yield attempt.report(point, landed=is_end and system.error(point) <= NEARLY)
         if is_end and system.error(point) <= SIX_DIGITS:
             ends = [*ends[-1:], attempt.last]
@@ -62,14 +61,11 @@ def _last_digits(system: System, ends: list[Iterate]) -> Iterator[Iterate]:
 
 
 def proximal(system: System, idle_moves: int = IDLE_MOVES) -> Generator[Iterate, None, Attempt]:
-    """It also ends when the units no longer fit, which the attempt that it returns will say."""
     attempt, patience = Attempt(system), Patience(idle_moves, 0.5)
     for centre, has_moved in proximal_points(system.kkt, system.first):
         if has_moved:
-            has_landed = system.error(centre) <= LANDED
-            yield attempt.report(centre, landed=has_landed)
-            attempt.has_outgrown_units = system.is_outgrown_at(centre)
-            is_over = has_landed or attempt.has_outgrown_units
+            is_over = system.error(centre) <= LANDED
+            yield attempt.report(centre, landed=is_over)
         else:
             is_over = attempt.least_error <= ENOUGH
         if is_over or not patience.lasts(centre.residual):

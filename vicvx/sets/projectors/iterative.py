@@ -87,7 +87,8 @@ class IterativeProjector(Projector):
         with np.errstate(all="ignore"):
             for candidate, enough, search in self._candidates(point, step):
                 candidate, error = self._judged(candidate, point, step)
-                if error > UNPOLISHED and (unmoved := self._unmoved(candidate, point, step)):
+                may_improve = error > UNPOLISHED or not point.any()  # 1e-316 would pass for zero
+                if may_improve and (unmoved := self._unmoved(candidate, point, step)):
                     candidate, error = unmoved
                 if error < self.error or self._last is None:
                     self._last, self.error = candidate, error
