@@ -20,7 +20,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vicvx.arrays import EPS, TINY, Indices, Vector, dot
+from vicvx.arrays import EPS, TINY, Indices, Vector, dot, largest
 from vicvx.conic.cones.product import ConeProduct
 from vicvx.conic.cones.scaling import ConeScaling
 from vicvx.conic.form import ConicForm, Kind
@@ -39,19 +39,24 @@ class Errors(NamedTuple):
     rows: Vector
     work: float
     bounds: Vector
-    rounding: Vector  # the part of `balance` that the sums of the multipliers' terms can explain
+    force_terms: Vector  # |Aᵀ||λ|, in the units of `balance`
 
     @property
     def worst(self) -> float:
-        worst = float(self.balance.max() + self.rows.max(initial=0.0) + self.work)
+        worst = largest(self.balance) + largest(self.rows) + self.work  # any NaN shows in `work`
         return math.inf if math.isnan(worst) else worst
+
+    @property
+    def rounding(self) -> Vector:
+        """The part of `balance` that the sums of the multipliers' terms can explain."""
+        return SUM_ROUNDING * self.force_terms
 
 
 def bound_errors(
-    force: Vector, room: Vector, size: Vector, variation: Vector
+    force: Vector, room: Vector, size: Vector, weights: Vector
 ) -> tuple[Vector, Vector]:
     """Each force must be zero, or its entry have no `room` to follow it. Also the multipliers."""
-    pushed, away = np.abs(force) / (variation + TINY), room / (size + TINY)
+    pushed, away = np.abs(force * weights), room / (size + TINY)
     return np.minimum(pushed, away), np.where(away < pushed, -force, 0.0)
 
 
@@ -60,7 +65,9 @@ class Certificate:
 
     def __init__(self, form: ConicForm, least: Vector) -> None:
         self._form, self._A, self._magnitudes = form, form.quick_A, form.magnitudes
-        self._sides, self._least = np.abs(form.b), least
+        self._At, self._magnitudes_t = self._A.T, self._magnitudes.T
+        self._sides, self._least = np.abs(form.b) + TINY, least
+        self._has_bounds = form.lower.max() > -np.inf or form.upper.min() < np.inf
         if form.width > form.n:
             # Only in these cones do all rows have the same units.
             self._least = spread_sizes(form, least, is_used=form.rows.kind <= Kind.SOC)
@@ -77,10 +84,11 @@ class Certificate:
         """z must be within its bounds. `step` is a factor on the cost."""
         form, magnitudes = self._form, self._magnitudes
         least = scale * self._least
-        if self._only_in_cones.size:
+        if form.width > form.n and not form.is_polyhedral and self._only_in_cones.size:
             self._add_sizes_from_cones(z, least)
         size = np.maximum(np.abs(z), least)
-        force, force_terms = multipliers @ self._A, np.abs(multipliers) @ magnitudes
+        pushes = np.abs(multipliers)
+        force, force_terms = self._At.dot(multipliers), self._magnitudes_t.dot(pushes)
         force[: form.n] += f
         work = dot(size[: form.n], variation + np.abs(f))
         if form.width > form.n or form.has_cost:
@@ -90,38 +98,43 @@ class Certificate:
             done = work - (1 - LEAST_SHARE) * dot(size[: form.n], variation)
             variation = self._with_auxiliary(variation, force_terms + np.abs(cost), done, z, least)
 
-        room = np.where(force > 0, z - form.lower, form.upper - z)
-        lost_work = dot(np.abs(force), np.minimum(room, size))
-        force += np.copysign(EPS * force_terms, force)  # multipliers may cancel by luck
-        balance, bounds = bound_errors(force, room, size, variation)
+        with_luck = force + np.copysign(EPS * force_terms, force)  # multipliers may cancel by luck
+        weights = 1 / (variation + TINY)
+        if self._has_bounds:
+            room = np.where(force > 0, z - form.lower, form.upper - z)
+            balance, bounds = bound_errors(with_luck, room, size, weights)
+            lost_work = dot(np.abs(force), np.minimum(room, size))
+        else:
+            balance, bounds = np.abs(with_luck) * weights, np.zeros(z.size)
+            lost_work = dot(np.abs(force), size)
 
-        terms = magnitudes @ size + self._sides + TINY
+        terms, slack = magnitudes.dot(size) + self._sides, form.b - self._A.dot(z)
         # A multiplier of 1/weight is felt in full.
-        weights = np.minimum(magnitudes @ (1 / (variation + TINY)), 1 / TINY)
-        slack = form.b - self._A @ z
-        rows, lost_in_rows = self._row_errors(slack, multipliers, terms, weights)
-        work = work or dot(np.abs(multipliers), terms)  # at x = 0 only the sides have a size
-        rounding = SUM_ROUNDING * force_terms / (variation + TINY)
-        return Errors(balance, rows, (lost_work + lost_in_rows) / (work + TINY), bounds, rounding)
+        row_weights = np.minimum(magnitudes.dot(weights), 1 / TINY)
+        if form.is_polyhedral:
+            dual = multipliers * row_weights
+            dual[form.rows.is_equation] = np.inf
+            rows = np.abs(np.minimum(slack / terms, dual))
+            lost_work += dot(pushes, rows * terms)
+        else:
+            rows, lost_in_cones = self._cone_errors(slack, multipliers, terms, row_weights)
+            lost_work += lost_in_cones
+        work = work or dot(pushes, terms)  # at x = 0 only the sides have a size
+        return Errors(balance, rows, lost_work / (work + TINY), bounds, force_terms * weights)
 
-    def _row_errors(
+    def _cone_errors(
         self, slack: Vector, multipliers: Vector, terms: Vector, weights: Vector
     ) -> tuple[Vector, float]:
         form = self._form
-        if form.is_polyhedral:
-            s, dual = slack / terms, np.where(form.rows.is_equation, np.inf, multipliers * weights)
-            misses = np.abs(np.minimum(s, dual))
-            return misses, dot(np.abs(multipliers), misses * terms)
         cone_max, scales = form.rows.cone_max, self._scaling.scales(terms)
         s, works = self._scaling.mapped(slack, multipliers, scales)
+        sizes = np.abs(works)
         # Any longer than the slack, the multipliers would round its digits away.
-        dual = works * np.minimum(cone_max(weights / scales), 1 / cone_max(np.abs(works) + TINY))
+        dual = works * np.minimum(cone_max(weights / scales), 1 / cone_max(sizes + TINY))
         misses = np.abs(s - self._cones.split(s - dual).s)
-        unseen = np.where(form.rows.kind > Kind.NONNEG, EPS, 0.0)  # a curved side is rounded itself
-        gaps, at_most = (
-            np.add.reduceat(each, form.rows.starts) for each in (works * s, np.abs(works) * misses)
-        )
-        return misses, float(np.minimum(np.abs(gaps), at_most).sum()) + dot(np.abs(works), unseen)
+        gaps, at_most = np.add.reduceat([works * s, sizes * misses], form.rows.starts, axis=1)
+        unseen = EPS * sizes[form.rows.linear :].sum()  # a curved side is rounded itself
+        return misses, float(np.minimum(np.abs(gaps), at_most).sum() + unseen)
 
     def _with_auxiliary(
         self, variation: Vector, force_terms: Vector, work: float, z: Vector, least: Vector

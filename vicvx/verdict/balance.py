@@ -106,13 +106,14 @@ class Scales:
 
     def _on_box(self, size: Vector, variation: Vector) -> Balance:
         x, f, room = self._x, self._f, self.room
-        errors, bounds = bound_errors(f, room, size, variation)
-        step = size / (variation + TINY)
+        weights = 1 / (variation + TINY)
+        errors, bounds = bound_errors(f, room, size, weights)
+        step = size * weights
         if self._guess is None:
             # Forward steps have worked in this metric, so take its typical step. An entry keeps a
             # longer one only beyond what chance gives among so many, or the secants would crawl.
-            weights, sample = self._problem.metric.diagonal, slice(None, None, 1 + x.size // SAMPLE)
-            step = np.maximum(step / x.size, _typical((step * weights)[sample]) / weights)
+            G, sample = self._problem.metric.diagonal, slice(None, None, 1 + x.size // SAMPLE)
+            step = np.maximum(step / x.size, _typical((step * G)[sample]) / G)
             size = np.maximum(size, step * variation)
         beyond_rounding = np.maximum(errors - self._rounding, 0)
         move = np.minimum(beyond_rounding * step * variation, room)

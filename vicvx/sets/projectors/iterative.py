@@ -87,9 +87,8 @@ class IterativeProjector(Projector):
         with np.errstate(all="ignore"):
             for candidate, enough, search in self._candidates(point, step):
                 candidate, error = self._judged(candidate, point, step)
-                may_improve = error > UNPOLISHED or not point.any()  # 1e-316 would pass for zero
-                if may_improve and (unmoved := self._unmoved(candidate, point, step)):
-                    candidate, error = unmoved
+                if self._form.width > point.size and (error > UNPOLISHED or not point.any()):
+                    candidate, error = self._unmoved(candidate, point, step) or (candidate, error)
                 if error < self.error or self._last is None:
                     self._last, self.error = candidate, error
                     if search is not None:  # its units have proved the better ones
@@ -131,7 +130,7 @@ class IterativeProjector(Projector):
         """The point itself, if it is in X. Solvers near a point of the boundary only slowly."""
         form, n = self._form, point.size
         is_near = largest(found.z[:n] - point) <= MOST_TOLERATED * largest(point)
-        if form.width == n or (step and form.has_cost) or (point.any() and not is_near):
+        if (step and form.has_cost) or (point.any() and not is_near):
             return None
         z = np.concatenate([point, found.z[n:]])
         unmoved, error = self._judged(PrimalDual(z, 0 * found.rows, 0 * z), point, step)
