@@ -2,13 +2,11 @@
 at the first solution.
 """
 
-import math
 from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
 
-from vicvx.arrays import is_finite, largest
 from vicvx.conic.form import Kind
 from vicvx.core.affine import Affine, recognize
 from vicvx.core.drawn_in import drawn_in
@@ -21,10 +19,10 @@ from vicvx.methods import broyden, normal_map
 from vicvx.methods.affine import by_daqp, by_pivoting
 from vicvx.methods.anderson import accelerated, anderson
 from vicvx.methods.descent import descent
-from vicvx.methods.newton.strategy import along_F, direct, newton, on_square_system
+from vicvx.methods.newton.strategy import along_F, direct, on_square_system
 from vicvx.methods.newton.system import System
 from vicvx.methods.newton.ways import land
-from vicvx.methods.runs import Best, Monotonicity, while_fast
+from vicvx.methods.runs import Best, while_fast
 
 MANY_ROWS = 50  # from which a set that is not small costs as much to project onto as to solve on
 COSTLY_JACOBIAN = 2_000  # values of F
@@ -34,7 +32,6 @@ TINY_BOX = 50  # unknowns up to which DAQP is quicker than Anderson with project
 # each so many values of F that a Jacobian takes.
 PER_DIGIT = 10
 CRAWL = 300  # iterations in which the last stage must halve the imbalance
-RANDOM_STARTS, LARGEST_RESTARTED = 6, 500  # beyond so many unknowns, luck does not help
 
 
 def auto(
@@ -65,7 +62,7 @@ class _Stages:
 
     def __init__(self, problem: Problem, start: Iterate) -> None:
         self._problem, self._start = problem, start
-        self._best, self._monotonicity = Best(start), Monotonicity(start)
+        self._best = Best(start)
 
     @cached_property
     def _affine(self) -> Affine | None:
@@ -103,7 +100,7 @@ class _Stages:
         origin = self._nearer if is_far_out else self._best.point
         if not _has_jac(self._problem):
             yield from on_square_system(self._problem, self._start, origin)
-        yield from self._monotonicity.watch(along_F(self._problem, origin))
+        yield from along_F(self._problem, origin)
 
     def long_pivoting(self) -> Iterator[Iterate]:
         if self._affine:
@@ -111,13 +108,9 @@ class _Stages:
 
     def newton_from_elsewhere(self) -> Iterator[Iterate]:
         """For an F that is not monotone."""
-        problem, watch = self._problem, self._monotonicity.watch
         if self._best.has_gained and self._nearer is not self._best.point:  # a gain up a tail
-            yield from watch(along_F(problem, self._nearer))
-        yield from watch(direct(problem, self._start))
-        if self._monotonicity.saw_a_fall and problem.n <= LARGEST_RESTARTED:
-            for guess in _random_starts(problem, self._start):
-                yield from newton(problem, guess)
+            yield from along_F(self._problem, self._nearer)
+        yield from direct(self._problem, self._start)
 
     def without_slopes(self, line_search: LineSearch) -> Iterator[Iterate]:
         """Slow, but sure for a monotone F, however rough it is or however wrong its jac."""
@@ -164,13 +157,3 @@ def _newton_goes_first(problem: Problem) -> bool:
     has_hard_cones = bool(np.any(form.rows.kind >= Kind.PSD))
     is_costly = is_large or has_hard_cones or form.is_lopsided or form.has_cost
     return is_costly and problem.jacobian.cost <= COSTLY_JACOBIAN and problem.projector.is_iterative
-
-
-def _random_starts(problem: Problem, start: Iterate) -> Iterator[Iterate]:
-    """Points of X at up to a hundred times the size of the start."""
-    random, width = np.random.default_rng(0), problem.region.upper - problem.region.lower
-    for _ in range(RANDOM_STARTS):
-        spread = np.minimum((largest(start.x) or 1.0) * 10 ** random.uniform(-0.5, 2), width)
-        x = problem.projector.project(start.x + spread * random.normal(size=problem.n), 0.0)
-        if is_finite(f := problem.F(x)):
-            yield Iterate(x, f, start.method, math.nan, math.nan)

@@ -3,13 +3,8 @@
 import math
 from collections.abc import Iterable, Iterator
 
-import numpy as np
-
-from vicvx.arrays import dot
 from vicvx.core.iterate import Iterate
 from vicvx.core.patience import Patience
-
-CLEAR_FALL = 1e-3  # of the terms of ⟨ΔF, Δx⟩
 
 
 class Best:
@@ -29,21 +24,6 @@ class Best:
                 self._first = iterate.imbalance
             if iterate.imbalance < self.least:
                 self.point, self.least = iterate, iterate.imbalance
-            yield iterate
-
-
-class Monotonicity:
-    """Whether F has fallen between two iterates in a row, as a monotone F never does."""
-
-    def __init__(self, start: Iterate) -> None:
-        self._last, self.saw_a_fall = start, False
-
-    def watch(self, iterates: Iterable[Iterate]) -> Iterator[Iterate]:
-        for iterate in iterates:
-            last, self._last = self._last, iterate
-            dx, df = iterate.x - last.x, iterate.f - last.f
-            terms = dot(np.abs(iterate.f) + np.abs(last.f), np.abs(dx))
-            self.saw_a_fall |= dot(df, dx) < -CLEAR_FALL * terms
             yield iterate
 
 
