@@ -1,5 +1,6 @@
 """The benchmarks' parts run and agree on the answers. Nothing here is timed."""
 
+import maros_meszaros
 import numpy as np
 import peers
 import plain_loop
@@ -7,7 +8,9 @@ import planted
 import pytest
 import run
 import scale
+import scipy.sparse as sp
 import stacks
+from scipy.io import savemat
 
 
 @pytest.mark.parametrize("old", ["", "\nold\n\n"])
@@ -57,3 +60,16 @@ def test_a_small_wall_is_solved():
 @pytest.mark.skipif(not peers.has_siconos(), reason="Siconos is not installed")
 def test_siconos_solves_the_same_wall():
     assert stacks.siconos(stacks.wall(70, 2), "NSGS")[1] <= stacks.RIGHT
+
+
+def test_a_program_in_the_format_of_maros_and_meszaros(tmp_path):
+    """Minimize (x² + y²)/2 − 4x with x + y = 2 and y ≥ 0. Small whole numbers come as bytes."""
+    data = {"P": sp.eye(2, format="csc"), "q": [[-4], [0]], "A": sp.csc_matrix([[1, 1], [0, 1]])}
+    savemat(tmp_path / "TINY.mat", data | {"l": np.uint8([[2], [0]]), "u": [[2], [1e20]]})
+    program = maros_meszaros.Program.read(tmp_path / "TINY.mat")
+    np.testing.assert_allclose(maros_meszaros.by_vicvx(program), [2, 0], atol=1e-9)
+    assert not program.is_feasible(np.array([3.0, -1]))
+    assert program.costs_more(np.ones(2), np.array([2.0, 0]))
+    report = maros_meszaros.report(tmp_path, tmp_path / "profile.png")
+    assert "| vicvx | 1 of 1 (100%) | none | none |" in report
+    assert (tmp_path / "profile.png").exists()

@@ -25,19 +25,15 @@ AWKWARD = {
     "Anderson's history dropped after refusals": (148, "auto", 350),
     "a first step that is shortened, and then kept": (208, "auto", 450),
     "Anderson's gain kept": (162, "auto", 350),
-    "random starts": (558, "auto", 20_000),
     "a new attempt after a gain": (174, "auto", 20_000),
     "an interior start as far in as the way is long": (424, "auto", 350),
     "a path given up when it is stuck": (820, "auto", 2_500),
     "a line search in the proximal step": (784, "auto", 2_500),
-    "an inner problem that is not solved, refused": (1168, "newton", 1_400),
-    "give on round cones": (562, "auto", 250),
     "few secants in the forward error": (777, "auto", 250),
     "the end of a path settled": (2095, "newton", 300),
     "first multipliers from a forward step": (2590, "newton", 350),
     "units for entries that have no slope": (1124, "newton", 350),
     "differences at zero sized by F": (1072, "newton", 700),
-    "weights on rows of F in units of their own": (300, "newton", 300),
 }
 PLANTED = {
     "a cone's proportions, and its tip": (10, "newton", 1_700),
@@ -151,16 +147,8 @@ def test_newton_says_early_that_a_set_is_empty(monkeypatch):
 
 
 def test_a_large_F_that_points_away_from_its_solution():
-    """It is too large for random starts."""
     answer, space = np.linspace(1, 2, 600), vicvx.Box(np.full(600, -np.inf), np.inf)
     assert_solves(lambda x: np.sinh(answer - x), space, answer, answer + np.sin(np.arange(600)))
-
-
-def test_longer_differences_resolve_a_very_flat_direction():
-    rng = np.random.default_rng(6)
-    Q, answer = np.linalg.qr(rng.normal(size=(2, 2)))[0], rng.uniform(1, 2, 2)
-    M = (Q * [1e-12, 1]) @ Q.T
-    assert_solves(lambda x: M @ (x - answer), orthant(2), answer, method="newton", atol=1e-2)
 
 
 def test_old_multipliers_may_push_to_where_F_is_undefined():

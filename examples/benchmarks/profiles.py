@@ -75,8 +75,9 @@ def report(picture=None):
 def draw(ratios, picture):
     from matplotlib.figure import Figure
 
-    figure, factors = Figure(figsize=(10, 3.8), layout="constrained"), np.geomspace(1, 1e3, 400)
-    for ax, (title, solvers) in zip(figure.subplots(1, 2), ratios.items(), strict=True):
+    figure = Figure(figsize=(5 * len(ratios), 3.8), layout="constrained")
+    axes, factors = figure.subplots(1, len(ratios), squeeze=False)[0], np.geomspace(1, 1e3, 400)
+    for ax, (title, solvers) in zip(axes, ratios.items(), strict=True):
         for name, ratio in solvers.items():
             ax.semilogx(factors, (ratio[:, None] <= factors).mean(axis=0), label=name)
         ax.set(title=title, xlabel="within this factor of the fastest", ylabel="share solved")

@@ -4,8 +4,10 @@ import argparse
 import sys
 from pathlib import Path
 
+import awkward_sets
 import cities
 import large_models
+import maros_meszaros
 import modelling
 import peers
 import plain_loop
@@ -31,11 +33,13 @@ if __name__ == "__main__":
     parser.add_argument("--write", action="store_true", help="update the page and its picture")
     parser.add_argument("--tntp", nargs=2, metavar=("NETWORK", "TRIPS"), help="add a road network")
     parser.add_argument("--peer", default=sys.executable, help="a Python that has AequilibraE")
+    parser.add_argument("--mat", metavar="FOLDER", help="add the programs of Maros and Mészáros")
     options = parser.parse_args()
     reports = {
         "plain_loop": plain_loop.report,
         "planted": planted.report,
         "verdicts": verdicts.report,
+        "awkward_sets": awkward_sets.report,
         "peers": peers.report,
         "stacks": stacks.report,
         "modelling": modelling.report,
@@ -44,6 +48,9 @@ if __name__ == "__main__":
         "profiles": lambda: profiles.report(options.write and DOCS / "images" / "profiles.png"),
         "scale": lambda: scale.report(options.tntp),
     }
+    if options.mat:
+        picture = options.write and DOCS / "images" / "maros_meszaros.png"
+        reports["maros_meszaros"] = lambda: maros_meszaros.report(options.mat, picture)
     if unknown := set(options.parts) - set(reports):
         parser.error(f"unknown part: {', '.join(unknown)}")
     for name in options.parts or reports:
