@@ -212,6 +212,10 @@ def priced(constraint, multiplier):
     return constraint
 
 
+def outside_a_disc(x, _):
+    return [cp.sum_squares(x + np.array([1, 0])) >= 1]
+
+
 def at_the_origin(cost, constraints, shape=2):
     """Whether the stationary point 0 is a local equilibrium, with a rival who stays at 0."""
     x, y = cp.Variable(shape), cp.Variable()
@@ -241,7 +245,9 @@ def at_the_origin(cost, constraints, shape=2):
         (lambda x, y: x[0] - 0.4 * x[1] ** 2, lambda x, y: [cp.sum_squares(x - [1, 0]) <= 1], True),
         (lambda x, y: x[0] - 0.4 * x[1] ** 2, lambda x, y: [cp.norm(x - [1, 0]) <= 1 + y], True),
         (lambda x, y: x[0] - 0.6 * x[1] ** 2, lambda x, y: [cp.norm(x - [1, 0]) <= 1 + y], False),
-        (lambda x, y: x[0], lambda x, y: [cp.sum_squares(x + np.array([1, 0])) >= 1], False),
+        (lambda x, y: x[0], outside_a_disc, False),
+        (lambda x, y: x[0] + 0.4 * x[1] ** 2, outside_a_disc, False),
+        (lambda x, y: x[0] + 0.6 * x[1] ** 2, outside_a_disc, True),
         (lambda x, y: -cp.sum(x**1.5), lambda x, y: [x <= 1], False),
         (lambda x, y: cp.sum(x - x**1.5), lambda x, y: [x <= 0.1], True),
         (lambda x, y: cp.norm1(x) - cp.sum_squares(x), lambda x, y: [], True),

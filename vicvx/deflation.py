@@ -73,7 +73,7 @@ class Deflation:
             error = max(largest(balance), largest(rows - self._cones.split(v).multiplier))
             if error <= ACCURACY:
                 return self._solution(z, rows * force)
-            step = self._newton_step(J / force, balance, rows, v, (SMOOTHING * error) ** 2)
+            step = self._newton_step(J / force, balance, rows, v, np.square(SMOOTHING * error))
             step /= 1 - _log_slope(z, known, unit) @ step[: z.size]
             step *= min(1, LONGEST * max(1, largest(z / unit)) / (largest(step[: z.size]) + TINY))
             for length in SHORTENINGS if is_finite(step) else ():
@@ -123,6 +123,6 @@ def _log_slope(z: Vector, known: Sequence[Vector], unit: Vector) -> Vector:
     slope = np.zeros(z.size)
     for point in known:
         away = (z[: point.size] - point) / unit[: point.size]
-        square = away @ away
-        slope[: point.size] -= 2 * away / (square * (1 + square) + TINY)
+        square = away @ away / away.size  # a mean, so that M does not depend on the count
+        slope[: point.size] -= 2 * away / (away.size * square * (1 + square) + TINY)
     return slope

@@ -36,6 +36,7 @@ SPREADS = 1.0, 0.3, 3.0, 10.0, 1.0, 100.0, 0.03  # of the starts in turn, in the
 # entry. Both are well above the 8 digits of a solve.
 OF_ENTRY, OF_LARGEST = 1e-5, 1e-7
 DIFFERENCE = 1e-7  # the relative step of a Jacobian by differences, near the root of rounding
+NEWTON: dict[str, Any] = {"method": "newton", "line_search": None}  # it stays at unstable roots
 TOLERANCES_APART = 1e3  # with a `tol`, which bounds the residual and not the error
 
 
@@ -72,8 +73,10 @@ def find_solutions(
 
     def solve_from(start: Any, most_steps: int) -> Result:
         steps = most_steps if max_iter is None else min(max_iter, most_steps)
-        limits: dict[str, Any] = {"max_iter": steps, "time_limit": max(clock.remaining, 0)}
-        return solve(F, X, start, **(options | limits))
+        changes: dict[str, Any] = {"max_iter": steps, "time_limit": max(clock.remaining, 0)}
+        if isinstance(start, Result) and options.get("method", "auto") == "auto":
+            changes |= NEWTON
+        return solve(F, X, start, **(options | changes))
 
     return Finder(F, X, options, solve_from, clock).solutions(first, count)
 
@@ -121,7 +124,7 @@ class Finder:
         for turn in counter():
             self._clock.check()
             known, unit = len(self._points), self._unit()
-            start = self._start(unit * SPREADS[turn % len(SPREADS)])
+            start = self._start(unit * SPREADS[turn % len(SPREADS)], is_smooth=turn % 3 == 2)
             for root in self._roots(start, unit, roots):
                 yield from self._solved(
                     warm_start(self._X._layout.unflatten(root.z[: unit.size]), root)
@@ -162,13 +165,17 @@ class Finder:
         size = np.where(size > OF_LARGEST * largest(size), size, largest(size) or 1.0)
         return np.where((width > 0) & (width < SPREADS[5] * size), width, size)
 
-    def _start(self, spread: Vector) -> Vector:
-        """Between the projections of two random points, since those tend to lie on X's boundary."""
+    def _start(self, spread: Vector, *, is_smooth: bool) -> Vector:
+        """Between the projections of two random points, since those tend to lie on X's boundary.
+
+        A smooth start moves all entries alike. Independent moves of many entries cancel out.
+        """
         lower, upper, random = self._region.lower, self._region.upper, self._random
         centre = self._points[random.integers(len(self._points))] if self._points else 0 * spread
         low = np.clip(centre - spread, lower, np.maximum(upper - spread, lower))
         high = np.minimum(np.maximum(centre, low) + spread, upper)
-        one, other = (self._projector.project(random.uniform(low, high), 0.0) for _ in range(2))
+        shares = random.random((2, 1 if is_smooth else low.size))
+        one, other = (self._projector.project(low + s * (high - low), 0.0) for s in shares)
         return np.asarray(one + random.beta(0.5, 0.5) * (other - one))
 
 

@@ -6,14 +6,16 @@ players at once. The best such point of each line is then projected on the playe
 and its cost is compared. So a gain is never inferred: it is a choice that the player can make.
 """
 
-from collections.abc import Iterator
-from functools import cached_property
+from collections.abc import Callable, Iterator
+from functools import cached_property, partial
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from vicvx.arrays import EPS, TINY, Indices, Vector, largest
 from vicvx.clock import Clock
+from vicvx.from_cvxpy.constraints import EQUAL
 from vicvx.models.choices import Choices
 from vicvx.models.flat_directions import FLAT, flat_directions
 from vicvx.models.flat_problem import FlatProblem
@@ -24,9 +26,11 @@ from vicvx.models.system import Role
 # many digits. They are closest together where most gains are.
 ALONG_RAYS: Vector = np.union1d(4.0 ** np.arange(-12, 11), 2.0 ** np.arange(-3, 3, 0.5))
 ZERO = 1e-8  # a smaller size may be what a solve leaves of zero
-TO_TARGETS = np.linspace(1 / 8, 1, 8)  # the shares of the way to a bound or to a default start
+# The shares of the way to a bound or to a default start. What pays may be of a far smaller size.
+TO_TARGETS: Vector = np.union1d(np.linspace(1 / 8, 1, 8), 1 - 4.0 ** -np.arange(2, 14))
 SMALL_MOVE = 0.01  # the longest step that still counts against a local equilibrium
 SHORTENINGS = 1 / 4, 1 / 32, 1 / 1000  # of a move that the constraints have cut off or bent
+GRADIENT_STEPS, ROUGH = 40, 1e-3  # they improve a reply until it moves by less than this share
 FEW_ENTRIES = 8  # a player with no more than these also moves each one alone
 SEMIDEFINITE = -1e-12  # the least eigenvalue that rounding gives a singular Hessian
 NEGLIGIBLE_FORCE = 1e-7  # of a multiplier, relative to the player's others
@@ -150,36 +154,66 @@ class BestReplies:
     def _confirmed(self, player: int, leads: list[Lead], z: Vector) -> Gain | None:
         role = self._roles[player]
         choices, x = self._choices(role, z), z[role.columns]
-        for move, _ in sorted(leads, key=lambda lead: -lead.bound):
-            for y in _allowed(choices, x, move):
+        has_priced_sides = any(not isinstance(price.constraint, EQUAL) for price in role.prices)
+        moves = [lead.move for lead in sorted(leads, key=lambda lead: -lead.bound)]
+        for stays, move in product((False, True) if has_priced_sides else (False,), moves):
+            for y in _allowed(partial(choices.nearest, stays_on_binding=stays), x, move):
                 self._clock.check()
-                if amount := self._clear_gain(player, choices, z, y):
+                if self._pays_clearly(player, choices, z, choices.moved(y)):
+                    y = self._improved(player, choices, y)
+                    amount = self._cost(player, z) - self._cost(player, choices.moved(y))
                     return Gain(role, x, y, amount)
         return None
 
-    def _clear_gain(self, player: int, choices: Choices, z: Vector, y: Vector) -> float:
-        """Zero unless it exceeds what the errors of z and of the arithmetic could explain."""
-        problem, payoffs, moved = self._problem, self._problem.system.payoffs, z.copy()
-        moved[self._roles[player].columns] = y
-        g = problem.region.g or (lambda _: 0.0)
-        before, after = (
-            payoffs.cost(player, each, self._given) + g(problem.lifted(each)) for each in (z, moved)
-        )
-        if not 0 < before - after < np.inf:
-            return 0.0
-        doubt = sum(payoffs.uncertainty(player, each, self._given) for each in (z, moved))
-        doubt += NEGLIGIBLE_FORCE * abs(g(problem.lifted(z))) + choices.uncertainty(self._solution)
-        return before - after if before - after > doubt else 0.0
+    def _pays_clearly(self, player: int, choices: Choices, z: Vector, moved: Vector) -> bool:
+        """By more than the errors of z and of the arithmetic could explain."""
+        gain = self._cost(player, z) - self._cost(player, moved)
+        if not 0 < gain < np.inf:
+            return False
+        payoffs = self._problem.system.payoffs
+        error = sum(payoffs.uncertainty(player, each, self._given) for each in (z, moved))
+        error += NEGLIGIBLE_FORCE * abs(self._g(z)) + choices.uncertainty(self._solution)
+        return gain > error
+
+    def _improved(self, player: int, choices: Choices, y: Vector) -> Vector:
+        """By projected gradient steps. A solve from a poor reply would return to x."""
+        payoffs, own = self._problem.system.payoffs, self._roles[player].columns
+        cost, radius = self._cost(player, choices.moved(y)), largest(y)
+        for _ in range(GRADIENT_STEPS):
+            self._clock.check()
+            slope = payoffs.slopes(player, choices.moved(y), self._given)[own]
+            trial = choices.nearest(y - radius * (slope / (largest(slope) + TINY)))
+            if trial is not None and largest(trial - y) <= ROUGH * largest(y):
+                break
+            after = np.nan if trial is None else self._cost(player, choices.moved(trial))
+            if trial is not None and -np.inf < after < cost:
+                y, cost, radius = trial, after, min(2 * radius, largest(trial))
+            else:
+                radius /= 4
+        return y
+
+    def _cost(self, player: int, z: Vector) -> float:
+        return self._problem.system.payoffs.cost(player, z, self._given) + self._g(z)
+
+    def _g(self, z: Vector) -> float:
+        g = self._problem.region.g
+        return 0.0 if g is None else g(self._problem.lifted(z))
 
 
-def _allowed(choices: Choices, x: Vector, move: Vector) -> Iterator[Vector]:
-    """The choice nearest to x + move; and if that is another point, those for shorter moves."""
-    far = choices.nearest(x + move)
+def _allowed(
+    nearest: Callable[[Vector], Vector | None], x: Vector, move: Vector
+) -> Iterator[Vector]:
+    """The choice nearest to x + move; and if that is another point, those for shorter moves.
+
+    They are made from x, and from zero, since x may lie on a side that cuts off any such move.
+    """
+    far = nearest(x + move)
     if far is not None:
         yield far
         if np.array_equal(far, x + move):
             return
     length = min(largest(move), largest(x if far is None else far - x) or 1.0)
-    for share in SHORTENINGS:
-        if (y := choices.nearest(x + share * length / (largest(move) + TINY) * move)) is not None:
+    for origin, share in product((x, 0 * x) if x.any() else (x,), SHORTENINGS):
+        y = nearest(origin + share * length * (move / (largest(move) + TINY)))
+        if y is not None:
             yield y

@@ -26,6 +26,7 @@ from vicvx.sets.shorthands import WrittenSet
 MOST_PROJECTIONS = 12  # on constraints linearized anew; near the set they converge quadratically
 FEASIBLE = 1e-9  # the relative length of the last projection, and its error
 SOFTNESS = 1e-14  # stands for zero in the derivative of a cone's multiplier
+BINDING = 1e-6  # of a constraint's largest multiplier; a smaller one may be a solve's zero
 ON_RIM = 1 - 1e-6  # a corner's slope of this length lets the player leave the corner at no cost
 
 
@@ -49,14 +50,23 @@ class Choices:
             np.zeros(self._columns.size),
         )
 
-    def nearest(self, y: Vector) -> Vector | None:
-        """A choice near y, by projections on linearized constraints. None if that finds none."""
+    def moved(self, y: Vector) -> Vector:
+        """All the unknowns, with the player at y."""
+        z = self._z.copy()
+        z[self._role.columns] = y
+        return z
+
+    def nearest(self, y: Vector, *, stays_on_binding: bool = False) -> Vector | None:
+        """A choice near y, by projections on linearized constraints. None if that finds none.
+
+        A tangent leaves a side that is not convex, unless the player `stays_on_binding` ones.
+        """
         if not (self._rows.size or self._role.prices):
-            return y
+            return np.clip(y, self._form.lower, self._form.upper)
         size = largest(self._z[self._role.columns])
         with suppress(EmptySetError):
             for _ in range(MOST_PROJECTIONS):
-                if (X := self._linearized(y)) is None:
+                if (X := self._linearized(y, stays_on_binding=stays_on_binding)) is None:
                     break
                 earlier, (y, error) = y, X._project(y, None)
                 if error <= FEASIBLE and largest(y - earlier) <= FEASIBLE * (size + largest(y)):
@@ -96,7 +106,7 @@ class Choices:
                 normals.append(J[places[np.linalg.norm(self._z[places], axis=1) < ON_RIM].ravel()])
         return sp.vstack(normals), sp.diags_array(np.sqrt(h[~is_rigid])) @ B[~is_rigid] @ form.A
 
-    def _linearized(self, y: Vector) -> Set | None:
+    def _linearized(self, y: Vector, *, stays_on_binding: bool) -> Set | None:
         """None where a constraint is not defined, or is broken and has no slope to mend it by."""
         if not self._role.prices:
             return WrittenSet(y.shape, self._form, {}, {})
@@ -108,15 +118,18 @@ class Choices:
             if price.is_cone:
                 cones.append(_linearized_cone(price, c, J[:, : y.size], y))
                 continue
-            kind = Kind.ZERO if isinstance(price.constraint, EQUAL) else Kind.NONNEG
+            is_equation, mu = isinstance(price.constraint, EQUAL), self._z[places]
             # What the player cannot change is as exact as the solve left it, and must stay so.
             is_own, excess = abs(J[places]).sum(axis=1) > 0, -c[places]
-            excess = np.abs(excess) if kind == Kind.ZERO else excess
+            excess = np.abs(excess) if is_equation else excess
             if np.any(~is_own & (excess > np.abs(self._before[places]))):
                 return None
-            A = -J[places[is_own]]
-            b = c[places[is_own]] + A[:, : y.size] @ y
-            form = form.constrained(A, b, Rows.of(kind, [b.size]))
+            is_held = is_equation | (stays_on_binding & (mu > BINDING * largest(mu)))
+            for kind, rows in (Kind.ZERO, is_own & is_held), (Kind.NONNEG, is_own & ~is_held):
+                if rows.any():
+                    A = -J[places[rows]]
+                    b = c[places[rows]] + A[:, : y.size] @ y
+                    form = form.constrained(A, b, Rows.of(kind, [b.size]))
         return reduce(and_, cones, WrittenSet(y.shape, form, {}, {}))
 
     @cached_property
@@ -125,8 +138,7 @@ class Choices:
 
     def _priced(self, y: Vector) -> tuple[Vector, Matrix]:
         """F's rows for multipliers and corners, in their places, with their slopes in y."""
-        z = self._z.copy()
-        z[self._role.columns] = y
+        z = self.moved(y)
         c, J = self._payoffs.constraints(z, self._given)
         J = sp.vstack([sp.csr_array((z.size - c.size, y.size)), J[:, self._role.columns]], "csr")
         J.resize((z.size, self._form.width))

@@ -3,12 +3,15 @@
 import re
 from bisect import bisect_left
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any
 
+import cvxpy as cp
 import numpy as np
 
 from vicvx.arrays import Vector, largest
 from vicvx.errors import EmptySetError
+from vicvx.from_cvxpy import using_cvxpy
 from vicvx.from_cvxpy.constraints import EQUAL, sides
 from vicvx.from_cvxpy.trees import brief
 from vicvx.models.best_reply import Gain
@@ -18,7 +21,7 @@ from vicvx.result import Result, Status
 from vicvx.sets.convex_set import ConvexSet
 from vicvx.sets.layout import ArrayLayout
 
-FLAT_ENTRY = re.compile(r"\bx\[(\d+)\]")  # how `solve` names an entry in a message
+FLAT_ENTRY = re.compile(r"\b(?:x\[|component )(\d+)")  # how `solve` names an entry in a message
 VIOLATED = 1e-6  # the relative distance to a constraint from which a message names it
 RESUME = "The result holds the best point so far; pass it as x0 to go on."
 HEADLINES = {
@@ -67,8 +70,9 @@ def of_failure(problem: FlatProblem, failure: Result) -> str:
     system, z = problem.system, failure.x
     sentences = [HEADLINES[failure.status], *_violations(problem, z)]
     entry = FLAT_ENTRY.search(failure.message)
-    if len(sentences) > 1 and RESUME not in sentences[0]:
-        return " ".join([*sentences, "It may be impossible; if not, start where it holds."])
+    if len(sentences) > 1 and RESUME not in sentences[0]:  # only its multiplier may have diverged
+        advice = "It may be impossible; if not, start where it holds."
+        return f"No equilibrium was found. {sentences[1]} {advice}"
     if entry is not None:
         index = int(entry[1])
         part = next((f" of {role.part}" for role in system.roles if index in role.columns), "")
@@ -80,10 +84,9 @@ def of_failure(problem: FlatProblem, failure: Result) -> str:
 def _violations(problem: FlatProblem, z: Vector) -> Iterator[str]:
     """A sentence on the priced constraint that z is furthest from, if it breaks one."""
     system = problem.system
-    prices = [price for price in system.prices if not price.is_cone]
+    prices, f = system.prices, problem.F.value(z)
     if not prices:
         return
-    f = problem.F.value(z)
     # The constraints' change under a relative change of z gives each one a unit.
     change = problem.F.formula.program.linearized(z, problem.F.given).forward
     unit = np.abs(change(z * (2 + np.sin(np.arange(z.size)))))
@@ -91,11 +94,23 @@ def _violations(problem: FlatProblem, z: Vector) -> Iterator[str]:
     for price in prices:
         c, own = f[price.places[0].ravel()], unit[price.places[0].ravel()]
         excess = np.abs(c) if isinstance(price.constraint, EQUAL) else np.maximum(-c, 0)
+        if price.is_cone:
+            parts = [f[places] for places in price.places]
+            excess, own = (
+                _distance_to_cone(price.constraint, parts),
+                largest(np.concatenate(parts, axis=None)),
+            )
         shares.append((largest(np.nan_to_num(excess / (own + excess))), largest(excess)))
     worst = shares.index(max(shares))
     if shares[worst][0] > VIOLATED:
         name = _constraint_name(prices[worst].constraint)
         yield f"The constraint {name} is violated by {shares[worst][1]:.3g}."
+
+
+def _distance_to_cone(cone: Any, parts: list[Vector]) -> Any:
+    with using_cvxpy(), suppress(ValueError, cp.SolverError):  # the values may be NaN or huge
+        return np.nan_to_num(np.ravel(cone.copy([*map(cp.Constant, parts)]).violation()))
+    return np.zeros(1)
 
 
 def of_undefined_start(problem: FlatProblem, z: Vector | None) -> str | None:
@@ -106,7 +121,8 @@ def of_undefined_start(problem: FlatProblem, z: Vector | None) -> str | None:
         return None
     return (
         f"the condition for {entry_name(problem.system, int(undefined[0]))} is not finite at the "
-        "start; give a start at which every logarithm, root and quotient is defined"
+        "start; check that the data are finite, and start where every logarithm, root and "
+        "quotient is defined"
     )
 
 
@@ -129,4 +145,5 @@ def of_empty_set(system: System) -> str:
     if not count:
         return crossed or "no point meets the bounds of the variables"
     cause = f"the constraint {_constraint_name(constraints[count - 1])} cannot hold"
-    return f"{cause}: {crossed}" if crossed else f"{cause}, given the bounds and the others"
+    others = "the bounds, the domains of the objectives and the other constraints"
+    return f"{cause}: {crossed}" if crossed else f"{cause}, given {others}"

@@ -46,6 +46,12 @@ class Payoffs:
     def cost(self, player: int, z: Vector, given: Vector) -> float:
         return float(self._costs.value(z, given)[player])
 
+    def slopes(self, player: int, z: Vector, given: Vector) -> Vector:
+        """Of the player's cost, in all the unknowns."""
+        return self._costs.linearized(z, given).backward(
+            1.0 * (np.arange(self._outputs.size) == player)
+        )
+
     def uncertainty(self, player: int, z: Vector, given: Vector) -> float:
         """Of the player's cost, to first order. The Lagrangian adds that of its constraints."""
         weights = np.zeros((self._outputs.size, 2))

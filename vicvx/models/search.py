@@ -8,7 +8,7 @@ If that fails or goes round in a circle, the result is a local equilibrium if on
 `stalled` if not.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -25,7 +25,7 @@ from vicvx.models.flat_problem import FlatProblem
 from vicvx.models.multipliers import MethodOfMultipliers
 from vicvx.models.solves import Solves
 from vicvx.result import Result, Status
-from vicvx.several import is_new, warm_start
+from vicvx.several import NEWTON, is_new, warm_start
 
 MOST_RESTARTS = 20  # each costs a solve, and a game may have no equilibrium to find
 RESTART_STEPS = 500  # enough where the problem is well-conditioned, or Newton's method converges
@@ -40,7 +40,10 @@ class Search:
         self._problem, self._clock, self._solves = problem, clock, Solves(problem, clock)
 
     def result(self, start: Vector | Result | None, most_steps: int | None = None) -> Result:
-        found = self._first_success(self._attempts(start, most_steps))
+        """With `most_steps`, a start that is a Result is a root that deflation has found."""
+        is_root = most_steps and isinstance(start, Result) and self._problem.method == "auto"
+        attempts = [self._solves.run(start, LAST_STEPS, **NEWTON)] if is_root else None
+        found = self._first_success(attempts or self._attempts(start, most_steps))
         if found.success:
             found = self._equilibrium_from(found)
         else:
@@ -49,7 +52,7 @@ class Search:
 
     # Stationary points
 
-    def _first_success(self, attempts: Iterator[Result]) -> Result:
+    def _first_success(self, attempts: Iterable[Result]) -> Result:
         """Or else the failure with the least residual."""
         failures = []
         for result in attempts:
@@ -62,9 +65,7 @@ class Search:
         status = Status.stalled if best.status in LIMITS else best.status
         return replace(best, status=self._solves.limit or status)
 
-    def _attempts(
-        self, start: Vector | Result | None, most_steps: int | None, *, is_restart: bool = False
-    ) -> Iterator[Result]:
+    def _attempts(self, start: Vector | Result | None, most_steps: int | None) -> Iterator[Result]:
         """Inequalities that are not convex need the method of multipliers. Equations seldom do."""
         problem, z = self._problem, start.x if isinstance(start, Result) else start
         is_auto = problem.method == "auto" and z is not None
@@ -72,12 +73,10 @@ class Search:
         has_inequalities = not all(isinstance(each, EQUAL) for each in nonconvex)
         if has_inequalities:
             yield from self._by_multipliers(z)
-        elif is_auto and is_restart:  # Newton's method would be drawn back to the point just left
-            yield self._solves.run(start, most_steps, method="anderson", line_search=None)
         yield self._solves.run(start, most_steps)
         if nonconvex and not has_inequalities:
             yield from self._by_multipliers(z)
-        if is_auto and not is_restart:
+        if is_auto:
             yield from self._through_cones(z)
 
     def _by_multipliers(self, z: Any) -> Iterator[Result]:
@@ -105,12 +104,12 @@ class Search:
 
     def _polished(self, start: Vector | Result) -> Iterator[Result]:
         with suppress(InputError):  # the start lies outside a domain
-            yield self._solves.run(start, LAST_STEPS, method="newton", line_search=None)
+            yield self._solves.run(start, LAST_STEPS, **NEWTON)
 
     # Best replies
 
     def _equilibrium_from(self, stationary: Result) -> Result:
-        problem, n = self._problem, self._problem.system.n
+        problem = self._problem
         left: list[tuple[Result, BestReplies, Gain]] = []
         try:
             while True:
@@ -118,8 +117,9 @@ class Search:
                 if not (gains := replies.gains()):
                     return stationary
                 left.append((stationary, replies, gains[0]))
-                again = self._restarted(stationary.x, gains) if len(left) <= MOST_RESTARTS else None
-                if again is None or not is_new(again.x[:n], [each.x[:n] for each, _, _ in left]):
+                visited = [each.x[: problem.system.n] for each, _, _ in left]
+                again = self._restarted(visited, gains) if len(left) <= MOST_RESTARTS else None
+                if again is None:
                     return self._without_equilibrium(left)
                 stationary = again
         except OutOfTime:
@@ -128,16 +128,27 @@ class Search:
             last = left[-1][0] if left else stationary
             return replace(last, status=Status.time_limit, message=message, _origin=None)
 
-    def _restarted(self, z: Vector, gains: list[Gain]) -> Result | None:
-        x = z[: self._problem.system.n].copy()
+    def _restarted(self, visited: list[Vector], gains: list[Gain]) -> Result | None:
+        """A new stationary point, from the last one after the players' moves."""
+        x = visited[-1].copy()
         for gain in gains:
             x[gain.role.columns] = gain.new
         if self._solves.limit is None:
             with suppress(InputError):  # a slope is infinite there
-                attempts = self._attempts(self._problem.point_at(x), RESTART_STEPS, is_restart=True)
-                if (again := self._first_success(attempts)).success:
-                    return again
+                for again in self._restarts(self._problem.point_at(x)):
+                    if again.success and is_new(again.x[: x.size], visited):
+                        return again
+                    if self._solves.limit is not None:
+                        break
         return None
+
+    def _restarts(self, z: Vector) -> Iterator[Result]:
+        """Newton's method may be drawn back to the point just left. Forward steps are not."""
+        if self._problem.method == "auto":
+            has_prices = self._problem.system.elementwise_multipliers.size
+            yield from self._by_multipliers(z) if has_prices else self._polished(z)
+            yield self._solves.run(z, RESTART_STEPS, method="anderson", line_search=None)
+        yield self._solves.run(z, RESTART_STEPS)
 
     def _without_equilibrium(self, left: list[tuple[Result, BestReplies, Gain]]) -> Result:
         """From the stationary points that were left, each with the gain that it was left for."""

@@ -271,7 +271,7 @@ class System:
         extra = self._unknowns
         return FlatSet(
             [*self.variables, *extra.variables, *variables],
-            [*self.convex_constraints, *self._domains, *extra.constraints, *constraints],
+            [*self._domains, *self.convex_constraints, *extra.constraints, *constraints],
             self._rows,
         )
 
