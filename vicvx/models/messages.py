@@ -98,7 +98,7 @@ def _violations(problem: FlatProblem, z: Vector) -> Iterator[str]:
             parts = [f[places] for places in price.places]
             excess, own = (
                 _distance_to_cone(price.constraint, parts),
-                largest(np.concatenate(parts, axis=None)),
+                np.abs(np.concatenate(parts, axis=None)).max(),
             )
         shares.append((largest(np.nan_to_num(excess / (own + excess))), largest(excess)))
     worst = shares.index(max(shares))

@@ -14,7 +14,6 @@ accepted if F does work along it. For one player, that work is the fall in its p
 """
 
 from collections.abc import Iterator
-from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -32,14 +31,15 @@ from vicvx.models.flat_problem import FlatProblem
 # can be crossed, a firm one keeps a good start in place, and the strongest leaves half the digits.
 WEAKEST, FIRM, STRONGEST, GROWTH = 0.3, 1e3, 1e8, 3.0
 ALMOST_FEASIBLE = 1e-2  # a start with this relative violation gets a penalty of one
-FIRST_PROXIMAL, LEAST_PROXIMAL, MOST_PROXIMAL = 0.1, 1e-10, 1e12
+FIRST_PROXIMAL, LEAST_PROXIMAL, MOST_PROXIMAL = 0.1, 1e-6, 1e12
 PROXIMAL_FACTOR, AFTER_A_FAILURE = 4, 1e-4  # its change after each step, and its least value then
 MOST_ROUNDS, MOST_STEPS = 25, 40  # the penalty is at its strongest after 19 rounds
 FIRST_TOLERANCE, TIGHTENING = 1e-3, 0.2  # of a round's residual
 ACCURACY = 1e-9  # from here one Newton step on the KKT system reaches rounding
 SUFFICIENT, SHORTEST = 1e-4, 1e-4  # the share of the predicted work, and the least step length
-REDUNDANT = 1e-12  # regularizes the equations, some of which may repeat others
+REDUNDANT = 1e-10  # regularizes the equations, some of which may repeat others
 PERTURBATION = 1e-3  # of a start that violates the constraints; a symmetric one has no side to take
+NEAR = 1e-5  # the relative distance within which a start lies on a constraint's side
 DIFFERENCE = 1e-6  # the relative step that measures the curvature of the constraints
 
 
@@ -74,6 +74,8 @@ class MethodOfMultipliers:
         penalty = self._first_penalty(z)
         if penalty < FIRM:
             z = z + PERTURBATION * self._length(z) * self._direction() / np.sqrt(z.size)
+        elif not z[self._priced].any():
+            self._activate_nearest(z)
         for _ in range(MOST_ROUNDS):
             self._set_penalty(penalty, z)
             point, equations, residual = self._minimized(z, tolerance)
@@ -86,7 +88,8 @@ class MethodOfMultipliers:
             violation = self._violation(earlier) / self._length(z)
             yield max(violation, residual)
             is_stuck = penalty == STRONGEST and violation > previous / 2
-            if is_stuck or max(violation, residual) <= ACCURACY:
+            # If the multipliers stay as they are, a further round would repeat this one.
+            if is_stuck or not violation or max(violation, residual) <= ACCURACY:
                 return
             previous, penalty = violation, min(GROWTH * penalty, STRONGEST)
             tolerance = max(min(TIGHTENING * tolerance, violation), ACCURACY / 2)
@@ -128,6 +131,14 @@ class MethodOfMultipliers:
         share = norm(violation / np.sqrt(self._scale_of_constraints(z))) / self._length(z)
         return float(np.clip(ALMOST_FEASIBLE**2 / (share**2 + TINY), WEAKEST, FIRM))
 
+    def _activate_nearest(self, z: Vector) -> None:
+        """Small multipliers, so that no first step jumps a side on which a feasible start lies."""
+        distance = NEAR * self._length(z) / np.sqrt(z.size)
+        is_inequality = self._form.lower[self._priced] == 0
+        z = z.copy()
+        z[self._priced] = is_inequality * FIRM * distance / np.sqrt(self._scale_of_constraints(z))
+        self.last = self.last._replace(z=z)
+
     def _set_penalty(self, penalty: float, z: Vector) -> None:
         """X is convex, so nothing is gained by crossing its sides."""
         self._penalty, self._penalty_of_X = penalty, max(penalty, 1.0)
@@ -166,8 +177,7 @@ class MethodOfMultipliers:
         residuals = np.r_[-point.force, self._e - E @ point.z]
         while self._proximal < MOST_PROXIMAL:
             self._clock.check()
-            with suppress(RuntimeError):  # the matrix is singular
-                step = splu(K + self._proximal * weights).solve(residuals)
+            if (step := self._if_convex(K + self._proximal * weights, residuals)) is not None:
                 d, equations = step[: point.z.size] * self._is_primal, step[point.z.size :]
                 if (following := self._along(point, d, equations @ (E @ d))) is not None:
                     self._proximal = max(self._proximal / PROXIMAL_FACTOR, LEAST_PROXIMAL)
@@ -175,6 +185,19 @@ class MethodOfMultipliers:
             self._proximal = max(PROXIMAL_FACTOR * self._proximal, AFTER_A_FAILURE)
         self._proximal = FIRST_PROXIMAL
         return None
+
+    def _if_convex(self, K: Matrix, residuals: Vector) -> Vector | None:
+        """K⁻¹ residuals, if K has one negative pivot for each constraint and no more."""
+        try:
+            lu = splu(K, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+        except RuntimeError:  # it is singular
+            return None
+        pivots = lu.U.diagonal()[lu.perm_c]
+        pivots[self._priced] *= -1  # with their rows negated, K is symmetric for one player
+        if np.count_nonzero(pivots < 0) > self._e.size + self._priced.size:
+            return None
+        step: Vector = lu.solve(residuals)
+        return step + lu.solve(residuals - K @ step)
 
     def _along(self, point: Point, d: Vector, offset: float) -> Point | None:
         """Backtracks until the work, by Simpson's rule, is enough. `offset` is the equations'."""

@@ -29,6 +29,7 @@ from vicvx.several import NEWTON, is_new, warm_start
 
 MOST_RESTARTS = 20  # each costs a solve, and a game may have no equilibrium to find
 RESTART_STEPS = 500  # enough where the problem is well-conditioned, or Newton's method converges
+FEW_STEPS = 100  # a solve that takes more costs more than one through CVXPY's cones
 LAST_STEPS = 30  # of Newton's method, from a point that another method has nearly solved
 LIMITS = Status.max_iter, Status.time_limit, Status.stopped
 
@@ -73,11 +74,12 @@ class Search:
         has_inequalities = not all(isinstance(each, EQUAL) for each in nonconvex)
         if has_inequalities:
             yield from self._by_multipliers(z)
+        if is_auto and problem.system.has_terms_for_cones:
+            yield self._solves.run(start, min(FEW_STEPS, most_steps or FEW_STEPS))
+            yield from self._through_cones(z)
         yield self._solves.run(start, most_steps)
         if nonconvex and not has_inequalities:
             yield from self._by_multipliers(z)
-        if is_auto:
-            yield from self._through_cones(z)
 
     def _by_multipliers(self, z: Any) -> Iterator[Result]:
         z = self._problem.within_bounds(z)
@@ -97,10 +99,10 @@ class Search:
         if system.in_cones is not None:
             problem = FlatProblem(system.in_cones, self._problem.options)
             found = self._solves.run(problem.lifted(z), problem=problem)
-            if self._solves.limit is None:
-                yield from self._polished(self._problem.lifted(found.x))
             if found.success and not system.doubtful_players[0]:
                 yield found
+            if self._solves.limit is None:
+                yield from self._polished(self._problem.lifted(found.x))
 
     def _polished(self, start: Vector | Result) -> Iterator[Result]:
         with suppress(InputError):  # the start lies outside a domain

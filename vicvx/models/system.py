@@ -235,14 +235,21 @@ class System:
             return Payoffs(self.formula, self.n, [r.columns for r in roles], costs, lagrangians)
 
     @cached_property
+    def has_terms_for_cones(self) -> bool:
+        """Whether a cost has a convex term with a domain, in its player's variables alone."""
+        with using_cvxpy():
+            return any(
+                split_cost(term, role.part._sign, role.bits, self._survey, in_cones=True).convex
+                for role in self.roles
+                for term in role.cost
+            )
+
+    @cached_property
     def in_cones(self) -> "System | None":
-        """With the convex terms that have a domain in g as well, if there are any."""
-        if not any(self._survey.reach(t).in_domains for role in self.roles for t in role.cost):
-            return None
+        """With those terms in g as well. None if it would have other unknowns."""
         with using_cvxpy():
             twin = System(self._parts, self._shared, in_cones=True)
-        differs = len(twin._convex_terms) > len(self._convex_terms)
-        return twin if differs and twin.size == self.size else None
+        return twin if twin.size == self.size else None
 
     @cached_property
     def elementwise_multipliers(self) -> Indices:
