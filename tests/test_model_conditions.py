@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from test_equilibria import close, solved
 
-from vicvx import Condition, Equilibrium, InputError
+from vicvx import Condition, Equilibrium, InputError, Player
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -73,3 +73,20 @@ def test_wrong_starts_name_the_variable():
     ]:
         with pytest.raises(InputError, match=words):
             Equilibrium([Condition(x, x)]).solve(x0)
+
+
+@pytest.mark.parametrize("first", [None, [0, 1], [2, 2]])
+def test_bounds_that_are_assigned_between_solves(first):
+    x, y = cp.Variable(bounds=first), cp.Variable()
+    model = Equilibrium([Condition(x, x - 5), Condition(y, y - 2 * x)])
+    assert model.solve().success
+    for x.bounds, expected in [([0, 3], 3), ([7, 7], 7), (None, 5)]:
+        close(model.solve().x, [expected, 2 * expected])
+
+
+def test_a_player_whose_new_bounds_make_its_cost_not_convex():
+    x = cp.Variable(bounds=[0, 1])
+    model = Equilibrium([Player(x, cp.Minimize(x**3))])
+    close(model.solve().x, 0)
+    x.bounds = [-1, 1]
+    close(model.solve().x, -1)

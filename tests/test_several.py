@@ -87,3 +87,10 @@ def test_limits_and_wrong_counts():
     assert len(vicvx.find_solutions(lambda x: x**3 - x, X, count=1)) == 1
     with pytest.raises(vicvx.InputError, match="count"):
         vicvx.find_solutions(lambda x: x, X, count=0)
+
+
+def test_the_eigenvectors_on_a_disc_that_is_written_with_squares():
+    x, scales = cp.Variable(2), np.array([1.0, 2])
+    X = vicvx.ConvexSet(x, [x[0] ** 2 + x[1] ** 2 <= 9])
+    found = vicvx.find_solutions(lambda x: -scales * x, X, count=5)
+    assert_finds(found, [[0, 0], *3 * np.eye(2), *-3 * np.eye(2)])

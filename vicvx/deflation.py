@@ -20,6 +20,7 @@ from vicvx.clock import Clock
 from vicvx.conic.cones.product import ConeProduct
 from vicvx.conic.cones.slopes import multiplier_slopes
 from vicvx.conic.form import ConicForm, Kind, PrimalDual, Rows
+from vicvx.conic.units.scaled_form import ScaledForm
 
 # All are in units in which the entries of z and the slopes of F are near one.
 MOST_STEPS = 50  # Newton's method has no line search here, so it either converges soon or wanders
@@ -43,20 +44,18 @@ class Deflation:
         clock: Clock,
     ) -> None:
         self._F, self._jacobian, self._form, self._clock = F, jacobian, form, clock
-        self._unit = np.pad(unit, (0, form.width - form.n), "median")
+        self._scaled = scaled = ScaledForm(form, unit**-2.0, unit)
+        self._unit = scaled.unit
         identity = sp.eye_array(form.width, format="csr")
         below, above = np.isfinite(form.lower), np.isfinite(form.upper)
         self._bounds = sp.vstack([-identity[below], identity[above]])
-        rows = Rows.join([form.rows, Rows.of(Kind.NONNEG, [self._bounds.shape[0]])])
+        rows = Rows.join([scaled.rows, Rows.of(Kind.NONNEG, [self._bounds.shape[0]])])
         order = rows.by_kind
-        A = sp.vstack([form.A, self._bounds], format="csr")[order] * self._unit
-        self._row_unit = rows[order].cone_max(abs(A).sum(axis=1))
-        self._row_unit[self._row_unit == 0] = 1
-        self._A = sp.csr_array(A / self._row_unit[:, None])
-        self._b = np.r_[form.b, -form.lower[below], form.upper[above]][order] / self._row_unit
+        A = sp.vstack([scaled.sparse_A, self._bounds], format="csr")[order]
+        self._b = np.r_[scaled.b, -scaled.lower[below], scaled.upper[above]][order]
         self._cones, self._as_written = ConeProduct(rows[order]), np.argsort(order)
         self._is_dense = sum(A.shape) <= LARGEST_DENSE
-        self._A = dense(self._A) if self._is_dense else self._A
+        self._A = dense(A) if self._is_dense else A
 
     def root(self, x: Vector, known: Sequence[Vector]) -> PrimalDual | None:
         """From the start x. The `known` points may give only the first entries."""
@@ -112,10 +111,8 @@ class Deflation:
         return J * self._unit * self._unit[:, None]
 
     def _solution(self, z: Vector, rows: Vector) -> PrimalDual:
-        of_rows, of_bounds = np.split(
-            (rows / self._row_unit)[self._as_written], [self._form.b.size]
-        )
-        return PrimalDual(z, of_rows, of_bounds @ self._bounds)
+        of_rows, of_bounds = np.split(rows[self._as_written], [self._form.b.size])
+        return self._scaled.to_form(PrimalDual(z / self._unit, of_rows, of_bounds @ self._bounds))
 
 
 def _log_slope(z: Vector, known: Sequence[Vector], unit: Vector) -> Vector:

@@ -7,7 +7,7 @@ and its cost is compared. So a gain is never inferred: it is a choice that the p
 """
 
 from collections.abc import Callable, Iterator
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from itertools import product
 from typing import Any, NamedTuple
 
@@ -149,15 +149,20 @@ class BestReplies:
         return rays
 
     def _choices(self, role: Role, z: Vector) -> Choices:
-        return Choices(role, self._problem.form, self._problem.system.payoffs, z, self._given)
+        return Choices(role, self._problem, z, self._clock)
 
     def _confirmed(self, player: int, leads: list[Lead], z: Vector) -> Gain | None:
         role = self._roles[player]
         choices, x = self._choices(role, z), z[role.columns]
         has_priced_sides = any(not isinstance(price.constraint, EQUAL) for price in role.prices)
         moves = [lead.move for lead in sorted(leads, key=lambda lead: -lead.bound)]
+
+        @cache  # the moves of different lines often end at the same corner
+        def nearest(y: tuple[float, ...], *, stays: bool) -> Vector | None:
+            return choices.nearest(np.array(y), stays_on_binding=stays)
+
         for stays, move in product((False, True) if has_priced_sides else (False,), moves):
-            for y in _allowed(partial(choices.nearest, stays_on_binding=stays), x, move):
+            for y in _allowed(partial(nearest, stays=stays), x, move):
                 self._clock.check()
                 if self._pays_clearly(player, choices, z, choices.moved(y)):
                     y = self._improved(player, choices, y)
@@ -201,19 +206,19 @@ class BestReplies:
 
 
 def _allowed(
-    nearest: Callable[[Vector], Vector | None], x: Vector, move: Vector
+    nearest: Callable[[tuple[float, ...]], Vector | None], x: Vector, move: Vector
 ) -> Iterator[Vector]:
     """The choice nearest to x + move; and if that is another point, those for shorter moves.
 
     They are made from x, and from zero, since x may lie on a side that cuts off any such move.
     """
-    far = nearest(x + move)
+    far = nearest(tuple(x + move))
     if far is not None:
         yield far
         if np.array_equal(far, x + move):
             return
     length = min(largest(move), largest(x if far is None else far - x) or 1.0)
     for origin, share in product((x, 0 * x) if x.any() else (x,), SHORTENINGS):
-        y = nearest(origin + share * length * (move / (largest(move) + TINY)))
+        y = nearest(tuple(origin + share * length * (move / (largest(move) + TINY))))
         if y is not None:
             yield y

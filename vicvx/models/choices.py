@@ -3,6 +3,7 @@
 from contextlib import suppress
 from functools import cached_property, reduce
 from operator import and_
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -10,20 +11,28 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from vicvx.arrays import Indices, Matrix, Vector, is_finite, largest
+from vicvx.clock import Clock
 from vicvx.conic.cones.product import ConeProduct
 from vicvx.conic.cones.slopes import multiplier_slopes
 from vicvx.conic.form import ConicForm, Kind, PrimalDual, Rows
+from vicvx.conic.units.scaled_form import ScaledForm
 from vicvx.errors import EmptySetError
 from vicvx.from_cvxpy import using_cvxpy
 from vicvx.from_cvxpy.constraints import EQUAL
-from vicvx.models.payoffs import Payoffs
+from vicvx.metric import IDENTITY
+from vicvx.models.flat_problem import FlatProblem
 from vicvx.models.system import Role
 from vicvx.models.unknowns import Price
 from vicvx.sets.base import Set
 from vicvx.sets.convex_set import ConvexSet
+from vicvx.sets.projectors.solvers.base import Request
+from vicvx.sets.projectors.solvers.bench import SolverBench
+from vicvx.sets.projectors.solvers.with_clarabel import Clarabel
 from vicvx.sets.shorthands import WrittenSet
 
-MOST_PROJECTIONS = 12  # on constraints linearized anew; near the set they converge quadratically
+# Projections on constraints that are linearized anew converge quadratically near the set. Far from
+# it, each is at least half as long as the last, and a shorter move is the better trial.
+MOST_PROJECTIONS, CONTRACTION = 10, 0.45
 FEASIBLE = 1e-9  # the relative length of the last projection, and its error
 SOFTNESS = 1e-14  # stands for zero in the derivative of a cone's multiplier
 BINDING = 1e-6  # of a constraint's largest multiplier; a smaller one may be a solve's zero
@@ -33,10 +42,9 @@ ON_RIM = 1 - 1e-6  # a corner's slope of this length lets the player leave the c
 class Choices:
     """X's form in the player's entries and their auxiliary ones, and its priced constraints."""
 
-    def __init__(
-        self, role: Role, form: ConicForm, payoffs: Payoffs, z: Vector, given: Vector
-    ) -> None:
-        self._role, self._payoffs, self._z, self._given = role, payoffs, z, given
+    def __init__(self, role: Role, problem: FlatProblem, z: Vector, clock: Clock) -> None:
+        self._role, self._z, self._clock, form = role, z, clock, problem.form
+        self._payoffs, self._given = problem.system.payoffs, problem.F.given
         self._columns, self._rows = _linked(form, role.columns)
         A, others = form.A[self._rows], np.pad(z, (0, form.width - z.size))
         others[self._columns] = 0
@@ -63,15 +71,27 @@ class Choices:
         """
         if not (self._rows.size or self._role.prices):
             return np.clip(y, self._form.lower, self._form.upper)
-        size = largest(self._z[self._role.columns])
+        size, step = largest(self._z[self._role.columns]), np.inf
         with suppress(EmptySetError):
             for _ in range(MOST_PROJECTIONS):
-                if (X := self._linearized(y, stays_on_binding=stays_on_binding)) is None:
+                X = self._linearized(y, stays_on_binding=stays_on_binding)
+                if X is None or (self._role.prices and self._seems_empty(X._region().form, y)):
                     break
-                earlier, (y, error) = y, X._project(y, None)
-                if error <= FEASIBLE and largest(y - earlier) <= FEASIBLE * (size + largest(y)):
+                projector = X._region().projector(IDENTITY, self._clock)
+                earlier, y = y, projector.project(y)
+                previous, step = step, largest(y - earlier)
+                if not (projector.error <= FEASIBLE and step < CONTRACTION * previous):
+                    break
+                if step <= FEASIBLE * (size + largest(y)) or not self._role.prices:
                     return y
         return None
+
+    def _seems_empty(self, form: Any, y: Vector) -> bool:
+        """A linearization far away often is, and a projector would take long to be sure of it."""
+        bench = SolverBench(ScaledForm(form, None), sp.eye_array(y.size, format="csr"), self._clock)
+        size = max(largest(y), largest(self._z[self._role.columns])) or 1.0
+        request = Request(1.0, np.pad(-y, (0, form.width - y.size)), size)
+        return form.b.size > 1 and bench.ask(Clarabel, request) is None
 
     def uncertainty(self, solution: PrimalDual) -> float:
         """What the player would gain if the sides of X moved by the error of a projection."""
@@ -90,9 +110,11 @@ class Choices:
         normals = [sp.eye_array(form.width, format="csr")[is_held]]
         rows = solution.rows[self._rows]
         rows = rows * (form.rows.cone_max(np.abs(rows) * abs(form.A).sum(axis=1)) > least_force)
-        B, h = multiplier_slopes(ConeProduct(form.rows).split(form.b - form.A @ z - rows), SOFTNESS)
+        plain = ScaledForm(form, None)  # it has no rotated cones
+        A, rows = plain.sparse_A, plain.from_form(PrimalDual(z, rows, z)).rows
+        B, h = multiplier_slopes(ConeProduct(plain.rows).split(plain.b - A @ z - rows), SOFTNESS)
         is_rigid = h * SOFTNESS > 0.5
-        normals.append(B[is_rigid] @ form.A)
+        normals.append(B[is_rigid] @ A)
         if role.prices or role.chosen.corners:
             J = self._priced(self._z[role.columns])[1]
             for price in role.prices:
@@ -104,7 +126,7 @@ class Choices:
                 normals.append(slopes[is_equation | (mu * abs(slopes).sum(axis=1) > least_force)])
             for places in role.chosen.corners:
                 normals.append(J[places[np.linalg.norm(self._z[places], axis=1) < ON_RIM].ravel()])
-        return sp.vstack(normals), sp.diags_array(np.sqrt(h[~is_rigid])) @ B[~is_rigid] @ form.A
+        return sp.vstack(normals), sp.diags_array(np.sqrt(h[~is_rigid])) @ B[~is_rigid] @ A
 
     def _linearized(self, y: Vector, *, stays_on_binding: bool) -> Set | None:
         """None where a constraint is not defined, or is broken and has no slope to mend it by."""

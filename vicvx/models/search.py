@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from vicvx.arrays import Vector
+from vicvx.arrays import Vector, is_finite
 from vicvx.clock import Clock, OutOfTime
 from vicvx.errors import InputError
 from vicvx.from_cvxpy.constraints import EQUAL
@@ -70,6 +70,8 @@ class Search:
         """Inequalities that are not convex need the method of multipliers. Equations seldom do."""
         problem, z = self._problem, start.x if isinstance(start, Result) else start
         is_auto = problem.method == "auto" and z is not None
+        if is_auto:
+            yield from self._at_an_answer(z)
         nonconvex = problem.system.nonconvex_constraints if is_auto else []
         has_inequalities = not all(isinstance(each, EQUAL) for each in nonconvex)
         if has_inequalities:
@@ -80,6 +82,14 @@ class Search:
         yield self._solves.run(start, most_steps)
         if nonconvex and not has_inequalities:
             yield from self._by_multipliers(z)
+
+    def _at_an_answer(self, z: Any) -> Iterator[Result]:
+        """A start that lacks only its multipliers stays where it is."""
+        priced, z = self._problem.system.elementwise_multipliers, self._problem.within_bounds(z)
+        if priced.size and not z[priced].any() and is_finite(self._problem.F.value(z)):
+            found = MethodOfMultipliers(self._problem, z, self._clock).least_squares()
+            if found is not None:
+                yield from self._polished(warm_start(self._problem.lifted(found.z), found))
 
     def _by_multipliers(self, z: Any) -> Iterator[Result]:
         z = self._problem.within_bounds(z)
