@@ -229,7 +229,8 @@ class MethodOfMultipliers:
         if np.count_nonzero(pivots < 0) > self._e.size + self._priced.size:
             return None
         step: Vector = lu.solve(residuals)
-        return step + lu.solve(residuals - K @ step)
+        step += lu.solve(residuals - K @ step)
+        return step
 
     def _along(self, point: Point, d: Vector, offset: float) -> Point | None:
         """Backtracks until the work, by Simpson's rule, is enough. `offset` is the equations'."""
