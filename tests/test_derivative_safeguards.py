@@ -137,7 +137,9 @@ def test_the_map_of_multipliers_is_read_from_a_few_values(monkeypatch):
 def test_each_kind_of_matrix_gets_its_factorization(monkeypatch):
     calls = calls_of(monkeypatch, singular, "splu")
     for n, density in [(20, 1.0), (singular.MOST_PIVOTED + 1, 0.0)]:
-        K = sp.csr_array(sp.random_array((n, n), density=density, rng=0) + n * sp.eye_array(n))
+        K = sp.csr_array(
+            sp.random_array((n, n), density=density, random_state=0) + n * sp.eye_array(n)
+        )
         u = singular.SingularSystem(K, np.ones(n)).solve(K @ np.ones(n)).solution
         assert_allclose(u, 1)
     assert [arguments[1:] for arguments in calls] == [("NATURAL", 0.0)]

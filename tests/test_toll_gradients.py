@@ -96,7 +96,7 @@ def test_link_flows_that_are_not_unique():
 def test_a_basis_of_many_dependent_rows(rank):
     rng = np.random.default_rng(rank)
     basis = sp.eye_array(rank, 200) - sp.eye_array(rank, 200, k=3)
-    mixes = sp.random_array((300, rank), density=3 / max(rank, 3), rng=rng) > 0
+    mixes = sp.random_array((300, rank), density=3 / max(rank, 3), random_state=rng) > 0
     D = sp.csr_array(sp.vstack([mixes @ basis, basis]))
     chosen = face._extended_basis(D, np.zeros(D.shape[0], bool), np.diff(D.indptr) > 0)
     assert chosen.sum() == np.linalg.matrix_rank(D[chosen].toarray()) == rank

@@ -35,5 +35,5 @@ def skip_ids_before(first: int) -> None:
 def unsupported(symptom: str) -> InputError:
     return InputError(
         f"vicvx does not work with CVXPY {cp.__version__}: {symptom}. "
-        "Install a later vicvx, or CVXPY 1.9."
+        "Install a later vicvx, or CVXPY 1.9.4."
     )
