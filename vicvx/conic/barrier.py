@@ -23,6 +23,7 @@ CENTRED = 10  # μ falls once all residuals are within this multiple of it
 MU_FALL, MU_POWER = 0.2, 1.5  # it falls by that factor or to that power, whichever is faster
 FIRST_RHO, LEAST_RHO, RHO_CHANGE = 1e-8, 1e-14, 10
 RHO_AFTER_FAILURE, MOST_TRIES = 1e-6, 10  # the last try has a ρ far above J's entries
+HUGE = 1e150  # a larger size would overflow when squared
 DELTA = 1e-10  # on the rows' diagonal, for those that repeat others
 MEMORY, FULL_STEP_RISE = 5, 3  # a step must beat the worst of so many; a full one may be worse
 LENGTHS, SHORT = (1, 0.5, 0.25), 0.05  # a step that is short asks for more regularization
@@ -30,7 +31,7 @@ LENGTHS, SHORT = (1, 0.5, 0.25), 0.05  # a step that is short asks for more regu
 
 def barrier_path(kkt: KKT, start: PrimalDual) -> Iterator[Point]:
     """Iterates until a step fails."""
-    pairs, size = Pairs(kkt), largest(start.z) or 1.0
+    pairs, size = Pairs(kkt), min(largest(start.z), HUGE) or 1.0
     mu, rho, merits = FIRST_MU, FIRST_RHO, list[float]()
     now = _just_inside(kkt, pairs, start, INSET * size, mu * size**2)
     while now.point.residual < math.inf:

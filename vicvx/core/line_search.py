@@ -1,5 +1,6 @@
 """Rules for the step t in x + t·d. Each returns a point with a smaller gap, or None."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -12,6 +13,9 @@ from vicvx.errors import InputError
 
 SHORTEST_STEP = 1e-14  # a shorter one is lost in the rounding of x
 ZOOM = 100  # a search that finds no decrease is repeated on an interval this much shorter
+GOLDEN = (5**0.5 - 1) / 2
+FIRST_SECTIONS = 4  # that show φ to be falling. With fewer, a run of the paper's tables changes
+LAST_SECTIONS = 1.07, 0.661  # the distances of Brent's last two points from the end, over xtol
 Line = Callable[[float], GapPoint]
 
 
@@ -38,20 +42,26 @@ class ExactLineSearch(LineSearch):
         number(self.xtol, "xtol", positive=True)
 
     def _search(self, line: Line, gap: float, length_squared: float) -> GapPoint | None:
-        best: GapPoint | None = None
+        points: dict[float, GapPoint] = {}
 
         def gap_at(t: float) -> float:
-            nonlocal best
-            point = line(t)
-            if point.gap <= (gap if best is None else best.gap) and point.gap < gap:
-                best = point
-            return point.gap
+            if t not in points:
+                points[t] = line(t)
+            return points[t].gap
 
+        # Where φ falls all the way, Brent's method would creep up to the end in 20 golden sections.
+        t = fminbound(gap_at, 0, 1, xtol=self.xtol, maxfun=FIRST_SECTIONS, disp=0)
+        if math.isclose(1 - t, GOLDEN**FIRST_SECTIONS):
+            before, last = (1 - min(share * self.xtol, 1 - t) for share in LAST_SECTIONS)
+            if gap_at(before) > gap_at(last) < min(gap, gap_at(t)):
+                return points[last]
         end = 1.0
-        while best is None and end > SHORTEST_STEP:
-            fminbound(gap_at, 0, end, xtol=self.xtol * end, disp=0)
+        while end > SHORTEST_STEP:
+            t = fminbound(gap_at, 0, end, xtol=self.xtol * end, disp=0)
+            if gap_at(t) < gap:
+                return points[t]
             end /= ZOOM
-        return best
+        return None
 
 
 @dataclass(frozen=True)

@@ -58,7 +58,7 @@ class System:
         push = norm(problem.metric.solve(point.dual_residual[:n] / operator.force_unit))
         outside = (norm(point.primal_residual) + point.offset) * largest(operator.unit)
         residual, error = push + outside, 0.0 if landed else math.inf
-        return Iterate(x, f, "newton", residual, residual**2 / 2, solution, error)
+        return Iterate(x, f, "newton", residual, residual * residual / 2, solution, error)
 
 
 class Attempt:

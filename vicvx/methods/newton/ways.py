@@ -55,9 +55,11 @@ def _last_digits(system: System, ends: list[Iterate]) -> Iterator[Iterate]:
     point = newton.polish(system.kkt, system.first, ROUNDING)
     polished = system.iterate(point, landed=system.error(point) <= NEARLY)
     yield polished
+    ends = [polished, *ends]
     if not system.form.is_polyhedral:
-        yield from proximal(system, LAST_IDLE_MOVES)
-    yield from (replace(end, is_final=True, error=0.0) for end in (polished, *ends))
+        attempt = yield from proximal(system, LAST_IDLE_MOVES)
+        ends.insert(0, attempt.best)
+    yield from (replace(end, is_final=True, error=0.0) for end in ends)
 
 
 def proximal(system: System, idle_moves: int = IDLE_MOVES) -> Generator[Iterate, None, Attempt]:

@@ -47,10 +47,14 @@ class Search:
                 yield self._unscaled(answer)
             if answer is not None:
                 yield self._polish(self._kkt.near(answer))
+            if self._first_solver is with_daqp.DAQP:  # the set is too degenerate for it
+                self._first_solver = None
         if (inner := self._as_inner_point(point)) is not None:
             yield inner
         if last is not None:
             yield self._polish(self._warm_start(last))
+            assert self._polished is not None
+            yield self._polish(self._polished[1], stabilized=True)
         if self._form.width == self._form.n or not point.any():
             yield self.scaled.original.at_rest(point)
 
@@ -106,8 +110,8 @@ class Search:
     def _unscaled(self, solution: PrimalDual) -> PrimalDual:
         return self._form.to_form(solution, 1 / self._weight)
 
-    def _polish(self, start: Point) -> PrimalDual:
-        point = sharpen(self._kkt, start)
+    def _polish(self, start: Point, *, stabilized: bool = False) -> PrimalDual:
+        point = sharpen(self._kkt, start, stabilized=stabilized)
         solution = self._unscaled(point.primal_dual)
         self._polished = solution, point, self._weight
         return solution
