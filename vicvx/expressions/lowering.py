@@ -1,5 +1,6 @@
 """CVXPY expressions written on a tape."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -19,6 +20,7 @@ from vicvx.from_cvxpy.trees import bottom_up, operands
 from vicvx.from_cvxpy.values import current_value
 
 PLAIN = Corners()
+SMALL_NODE = 100  # entries
 
 
 class Givens:
@@ -63,11 +65,13 @@ class Lowering:
     def __init__(self, survey: Survey) -> None:
         self.survey, self.tape, self.givens = survey, Tape(), Givens()
         self._lowered: dict[tuple[int, Corners], Any] = {}
+        self._leaves: set[int] = set()  # the nodes that inputs stand for
 
     def declare(self, variable: Any, inputs: Entries) -> None:
         """Let `inputs` stand for a variable, or for any expression, flattened in C order."""
         entries = inputs.reshape(variable.shape)
         self.survey.reach(variable)
+        self._leaves.add(id(variable))
         self._lowered[id(variable), PLAIN] = symmetrized(entries, variable)
 
     def declare_all(self, variables: Sequence[Any]) -> Indices:
@@ -96,6 +100,15 @@ class Lowering:
             self._lowered[key(node)] = lowered
         return self._on_tape(self._lowered[key(expression)])
 
+    def forget_small_nodes(self) -> None:
+        """Their records outweigh their part of the tape. If needed, they are written again."""
+        self.tape.forget_stages()
+        self._lowered = {
+            key: lowered
+            for key, lowered in self._lowered.items()
+            if key[0] in self._leaves or math.prod(lowered.shape) > SMALL_NODE
+        }
+
     def _by_rule(self, node: Any, name: str, arguments: list[Any], corners: Corners) -> Any:
         if not any(isinstance(argument, Entries) for argument in arguments):
             if name == "square of a norm":  # its argument is that of the norm
@@ -120,6 +133,7 @@ class Lowering:
                 "lists the atoms that have one"
             )
         if parameters_in([node]):
+            self._leaves.add(id(node))
             return self.givens.add(node, self.tape).reshape(node.shape)
         return _constant(node.value, node)
 

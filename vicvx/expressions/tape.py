@@ -60,6 +60,10 @@ class Tape:
         self._stages = merged(self._stages)
         return Graph(self._stages.copy(), self._size)
 
+    def forget_stages(self) -> None:
+        """From now on, a stage that is asked for again gets new slots."""
+        self._stages, self._known = merged(self._stages), {}
+
     def copy(self) -> "Tape":
         twin = Tape()
         twin._stages, twin._size, twin._depth = self.graph().stages, self._size, self.depth

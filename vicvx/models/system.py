@@ -170,12 +170,12 @@ class System:
     def _formula(self) -> Formula:
         tape, extra = self._lowering.tape, self._unknowns
         lagrangians = [self._cost_and_lagrangian(role, role.chosen)[1] for role in self.roles]
+        conditions = [(r, self._stated(r.part)) for r in self.roles if isinstance(r.part, Condition)]
+        self._lowering.forget_small_nodes()
         owners = np.repeat(np.arange(len(self.roles)), [role.columns.size for role in self.roles])
         forces = gradients(tape, flat_slots(lagrangians), self._inputs, owners).slots
-        for role in self.roles:
-            if isinstance(role.part, Condition):
-                charges = Entries(tape, forces[role.columns])
-                forces[role.columns] = (self._stated(role.part) + charges).slots
+        for role, stated in conditions:
+            forces[role.columns] = (stated + Entries(tape, forces[role.columns])).slots
         outputs = np.concatenate([forces, *extra.forces])
         unknowns = np.concatenate([self._inputs, *extra.slots])
         return Formula(tape, outputs, unknowns, self._lowering.givens)
