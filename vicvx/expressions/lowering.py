@@ -108,6 +108,7 @@ class Lowering:
             for key, lowered in self._lowered.items()
             if key[0] in self._leaves or math.prod(lowered.shape) > SMALL_NODE
         }
+        self.survey.keep_only({node for node, _ in self._lowered})
 
     def _by_rule(self, node: Any, name: str, arguments: list[Any], corners: Corners) -> Any:
         if not any(isinstance(argument, Entries) for argument in arguments):

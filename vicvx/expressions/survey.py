@@ -4,7 +4,7 @@ CVXPY's own `variables()` walks the whole tree by recursion, each time. Here a n
 players share is visited once, and a tree may be of any depth.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Container, Iterator, Sequence
 from functools import reduce
 from typing import Any, NamedTuple
 
@@ -61,13 +61,19 @@ class Survey:
         seen: set[int] = set()
 
         def is_done(node: Any) -> bool:
-            return id(node) in seen or not self._known[id(node)][0].in_domains & bits
+            return id(node) in seen or not self.reach(node).in_domains & bits
 
         for expression in expressions:
-            self.reach(expression)
             for node in bottom_up(expression, is_done, rule_arguments):
                 seen.add(id(node))
                 yield from (e for e in edges(node) if self.reach(e.inside).variables & bits)
+
+    def keep_only(self, ids: Container[int]) -> None:
+        """Any other node is visited again when it is next asked for. All variables must be kept."""
+        self._known = {key: known for key, known in self._known.items() if key in ids}
+        self._depths = Depths()
+        for _, node in self._known.values():
+            self._depths.add(node, [])
 
     def _reach_of(self, node: Any) -> Reach:
         if isinstance(node, cp.Variable):

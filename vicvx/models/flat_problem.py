@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from vicvx.arrays import Vector, real_matrix
+from vicvx.arrays import Vector, is_finite, real_matrix
 from vicvx.conic.form import PrimalDual
 from vicvx.driver.solve import solve
 from vicvx.errors import InputError
@@ -49,12 +49,15 @@ class FlatProblem:
         return solve(self.F, self.X, z0, **(self.flat_options | changed_options))
 
     def start(self, x0: Any) -> Vector | Result | None:
-        """The user's `x0` as a start for `solve`."""
+        """The user's `x0` as a start for `solve`. None if F is defined at no point that is tried."""
         if isinstance(x0, Result):
             return self._warm_start(x0)
         if x0 is None or isinstance(x0, Mapping):
-            z = start.from_values(self.system, self.F.given, x0 or {})
-            return None if z is None else self.lifted(z)
+            points = (
+                self.point_at(x[: self.system.n]) for x in start.candidates(self.system, x0 or {})
+            )
+            value = self.F.formula.program.value
+            return next((z for z in points if is_finite(value(z, self.F.given))), None)
         return self.point_at(start.listed(self.system, x0))
 
     def point_at(self, x: Vector) -> Vector:

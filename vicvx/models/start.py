@@ -11,7 +11,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from vicvx.arrays import Vector, finite_array, is_finite, real_array
+from vicvx.arrays import Vector, finite_array, real_array
 from vicvx.clock import Clock
 from vicvx.errors import EmptySetError, InputError
 from vicvx.expressions.operator import fits
@@ -48,15 +48,6 @@ def _checked(variable: Any, value: Any, *, broadcasts: bool = False) -> Vector:
     return array.ravel()
 
 
-def from_values(system: System, given: Vector, chosen: Mapping[Any, Any]) -> Vector | None:
-    """All the unknowns. None if no point was found at which F is defined."""
-    for x in _candidates(system, _values(system, chosen)):
-        z = completed(system, x[: system.n], given)
-        if is_finite(system.formula.program.value(z, given)):
-            return z
-    return None
-
-
 def completed(system: System, x: Vector, given: Vector) -> Vector:
     """x, the multipliers that are set, and the slopes u/‖u‖ that the corners have at x."""
     z = np.pad(x, (0, system.size - x.size))
@@ -91,9 +82,9 @@ def _values(system: System, chosen: Mapping[Any, Any]) -> Vector:
     return np.concatenate([*values.values()], axis=None)
 
 
-def _candidates(system: System, values: Vector) -> Iterator[Vector]:
+def candidates(system: System, chosen: Mapping[Any, Any]) -> Iterator[Vector]:
     """What is not set starts at zero; or at one, since most domains have zero on their edge."""
-    edges = system.edges
+    edges, values = system.edges, _values(system, chosen)
     if not edges:
         yield np.nan_to_num(values)
     guess = np.ones(system.size)

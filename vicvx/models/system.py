@@ -85,6 +85,7 @@ class System:
         for constraint in shared:
             self._add_shared(constraint)
         self._rows = LinearRows(self.convex_constraints, self._lowering, self._inputs)
+        self.edges = self._all_edges()
         self.formula = self._formula()
         self.size = self.formula.unknowns.size
         self.g = cp.sum(cp.hstack(self._convex_terms)) if self._convex_terms else None
@@ -170,7 +171,9 @@ class System:
     def _formula(self) -> Formula:
         tape, extra = self._lowering.tape, self._unknowns
         lagrangians = [self._cost_and_lagrangian(role, role.chosen)[1] for role in self.roles]
-        conditions = [(r, self._stated(r.part)) for r in self.roles if isinstance(r.part, Condition)]
+        conditions = [
+            (r, self._stated(r.part)) for r in self.roles if isinstance(r.part, Condition)
+        ]
         self._lowering.forget_small_nodes()
         owners = np.repeat(np.arange(len(self.roles)), [role.columns.size for role in self.roles])
         forces = gradients(tape, flat_slots(lagrangians), self._inputs, owners).slots
@@ -238,7 +241,7 @@ class System:
     def has_terms_for_cones(self) -> bool:
         """Whether a cost has a convex term with a domain, in its player's variables alone."""
         with using_cvxpy():
-            return any(
+            return bool(self.edges) and any(
                 split_cost(term, role.part._sign, role.bits, self._survey, in_cones=True).convex
                 for role in self.roles
                 for term in role.cost
@@ -266,8 +269,7 @@ class System:
         check_convex_term(term)
         return self.g + term
 
-    @cached_property
-    def edges(self) -> list[Edge]:
+    def _all_edges(self) -> list[Edge]:
         """Those of all the domains that F needs."""
         stated = [each for role in self.roles for each in role.part._expressions]
         stated += _all_sides(price.constraint for price in self.prices)
