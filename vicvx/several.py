@@ -121,17 +121,17 @@ class Finder:
         yield first
         roots: list[Vector] = []  # those that were no solutions are deflated too
         last_new = 0
-        for turn in counter():
+        for attempt in counter():
             self._clock.check()
             known, unit = len(self._points), self._unit()
-            start = self._start(unit * SPREADS[turn % len(SPREADS)], is_smooth=turn % 3 == 2)
+            start = self._start(unit * SPREADS[attempt % len(SPREADS)], is_smooth=attempt % 3 == 2)
             for root in self._roots(start, unit, roots):
                 yield from self._solved(
                     warm_start(self._X._layout.unflatten(root.z[: unit.size]), root)
                 )
             yield from self._solved(self._X._layout.unflatten(start))
-            last_new = turn if len(self._points) > known else last_new
-            if turn - last_new >= PATIENCE:
+            last_new = attempt if len(self._points) > known else last_new
+            if attempt - last_new >= PATIENCE:
                 return
 
     def _solved(self, start: Any) -> Iterator[Result]:

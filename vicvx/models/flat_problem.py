@@ -49,7 +49,7 @@ class FlatProblem:
         return solve(self.F, self.X, z0, **(self.flat_options | changed_options))
 
     def start(self, x0: Any) -> Vector | Result | None:
-        """The user's `x0` as a start for `solve`. None if F is defined at no point that is tried."""
+        """The user's `x0` as a start for `solve`. None if F is undefined at all that are tried."""
         if isinstance(x0, Result):
             return self._warm_start(x0)
         if x0 is None or isinstance(x0, Mapping):
