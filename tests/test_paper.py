@@ -102,7 +102,9 @@ def test_descent_stays_on_X_and_lowers_the_gap(kind, seed, line_search):
     F, seen = recorded(case.F)
     options = {"method": "descent", "G": case.G, "tol": 1e-7, "line_search": line_search}
     result = assert_solves(F, case.X, case.answer, case.point(), atol=1e-5, **options)
-    assert all(later < earlier for earlier, later in pairwise(result.history.gap))
+    *searched, last = result.history.gap  # the last is measured anew, with other rounding
+    assert all(later < earlier for earlier, later in pairwise(searched))
+    assert last < searched[-1] + 1e-12
     assert all(case.X.contains(x) for x in seen[::10])
 
 

@@ -22,6 +22,7 @@ Path = Callable[[KKT, PrimalDual], Iterator[Point]]
 
 GOAL = EXACT / 10  # aiming past what is needed leaves room for the rounding of later checks
 PATIENCE = 4  # idle steps, in which the constraints that bind may still be sorted out
+NOISE = 1e-11  # below this error, a step on a curved side that gains nothing has met rounding
 PROGRESS = 0.5  # a step that leaves more of the residual than this is idle
 UPHILL = 100  # times the best residual, to which a step may rise
 SHRINK, SHORTEST = 0.25, 1e-3  # a shorter step would not change which constraints bind
@@ -59,6 +60,8 @@ def semismooth_steps(
             return
         if is_idle:
             idle_steps += 1
+        if share_left >= 1 and best.error <= NOISE and not kkt.form.is_polyhedral:
+            return
 
 
 def _step_below(advance: Callable[[float], Point], ceiling: float) -> Point:
@@ -111,7 +114,7 @@ def follow(
         is_worth_it = not kkt.steps_are_dear or _is_in_last_phase(distances, point.error)
         if point.error <= next_landing and is_worth_it:
             landed = sharpen(kkt, kkt.near(point.primal_dual), patience, goal)
-            if landed.error <= EXACT:
+            if landed.error <= NEAR_ROUNDING:
                 yield landed, True
             next_landing = point.error / NEXT_LANDING
     if best is not None:

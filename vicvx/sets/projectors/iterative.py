@@ -144,7 +144,7 @@ class IterativeProjector(Projector):
         is_near = self.error <= MOST_TOLERATED  # a cold start would only repeat the method's search
         for found in self._search.warm(point, step, last, is_resumed=self._is_resumed):
             yield _Candidate(found, WARM)
-        if not is_near:
+        if not is_near and self.error > COLD:
             yield from self._cold(point, step)
 
     def _cold(self, point: Vector, step: float) -> Iterator[_Candidate]:

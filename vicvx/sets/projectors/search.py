@@ -14,7 +14,7 @@ from vicvx.clock import Clock
 from vicvx.conic.form import PrimalDual
 from vicvx.conic.interior import interior_path
 from vicvx.conic.kkt import KKT, Point
-from vicvx.conic.newton import Path, follow, sharpen
+from vicvx.conic.newton import PATIENCE, Path, follow, sharpen
 from vicvx.conic.smoothing import smoothing_path
 from vicvx.sets.projectors.distance import Distance, ScaledProjection, curvature_for
 from vicvx.sets.projectors.solvers import with_daqp
@@ -23,6 +23,7 @@ from vicvx.sets.projectors.solvers.bench import SolverBench
 from vicvx.sets.projectors.solvers.with_clarabel import Clarabel
 
 LARGE = 2_000  # nonzeros from which our interior-point method beats Clarabel on a polyhedron
+CURVED_PATIENCE = 20  # along a sharply curved side, Newton's steps zigzag before they converge
 
 
 class Search:
@@ -52,7 +53,8 @@ class Search:
         if (inner := self._as_inner_point(point)) is not None:
             yield inner
         if last is not None:
-            yield self._polish(self._warm_start(last))
+            patience = PATIENCE if self._form.is_polyhedral else CURVED_PATIENCE
+            yield self._polish(self._warm_start(last), patience)
             assert self._polished is not None
             yield self._polish(self._polished[1], stabilized=True)
         if self._form.width == self._form.n or not point.any():
@@ -110,8 +112,10 @@ class Search:
     def _unscaled(self, solution: PrimalDual) -> PrimalDual:
         return self._form.to_form(solution, 1 / self._weight)
 
-    def _polish(self, start: Point, *, stabilized: bool = False) -> PrimalDual:
-        point = sharpen(self._kkt, start, stabilized=stabilized)
+    def _polish(
+        self, start: Point, patience: int = PATIENCE, *, stabilized: bool = False
+    ) -> PrimalDual:
+        point = sharpen(self._kkt, start, patience, stabilized=stabilized)
         solution = self._unscaled(point.primal_dual)
         self._polished = solution, point, self._weight
         return solution
