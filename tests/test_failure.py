@@ -192,7 +192,7 @@ def test_a_far_end_of_a_bounded_set_is_no_divergence():
     assert result.status != "diverged"
 
 
-def test_where_F_has_faded_the_start_is_the_better_guess():
+def test_where_F_underflows_the_start_is_the_better_guess():
     result = vicvx.solve(lambda x: -np.exp(-x), orthant(1), [3], method="anderson")
     assert (result.status, result.x) == ("diverged", 3)
 

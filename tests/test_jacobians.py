@@ -15,7 +15,7 @@ from vicvx.core.jacobian import make_jacobian
 from vicvx.core.operator import Operator
 from vicvx.core.pattern import Pattern
 from vicvx.core.recombination import Recombination
-from vicvx.core.steps import Landing
+from vicvx.core.steps import StepEnd
 from vicvx.metric import IDENTITY
 
 pytestmark = pytest.mark.usefixtures("_as_in_a_solve")
@@ -212,7 +212,7 @@ def test_rows_are_not_recombined_where_F_is_undefined():
 def test_a_shallow_history_deepens_on_a_hard_problem():
     n = mixing.LEAST_SHALLOW
     history, depths = mixing.History(n, IDENTITY, 1.0), []
-    old, new = (Landing(*np.full((3, n), level)) for level in (0.0, 1.0))
+    old, new = (StepEnd(*np.full((3, n), level)) for level in (0.0, 1.0))
     for _ in range(mixing.SHALLOW_STEPS + mixing.MEDIUM):
         history.add(old, new)
         depths.append(len(history.secants()[0]))

@@ -48,7 +48,10 @@ def test_lemke_does_not_cycle():
     for seed in range(400):
         rng = np.random.default_rng(seed)
         K, r = rng.integers(-1, 3, (5, 5)), -rng.integers(0, 2, 5)
-        assert lemke.Path(1.0 * K, 1.0 * r, np.ones(5), Clock()).follow(200) is not lemke.End.TIRED
+        assert (
+            lemke.Path(1.0 * K, 1.0 * r, np.ones(5), Clock()).follow(200)
+            is not lemke.End.PIVOT_LIMIT
+        )
 
 
 def test_lemke_mends_a_tableau_that_has_drifted(monkeypatch):
@@ -145,7 +148,7 @@ def test_a_singular_system_has_no_exact_solution(K):
     assert solve_exactly(np.array(K, float), np.array([1.0, 1])) is None
 
 
-def test_a_small_entry_is_no_dust_merely_because_the_matrix_is_ill_conditioned():
+def test_a_small_entry_is_not_zeroed_merely_because_the_matrix_is_ill_conditioned():
     K, u = np.array([[1, 1], [1, 1 + 2.0**-32]]), np.array([1, 2.0**-20])
     assert_allclose(solve_exactly(K, K @ u), u)
 

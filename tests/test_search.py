@@ -31,7 +31,7 @@ def test_a_far_point_leaves_the_answer_its_digits():
         (lambda u: np.array([1, 4]) @ cp.square(x) <= 8 * u**2, [3, 3], [2, 1]),
     ],
 )
-def test_cones_are_turned_for_the_answer(write, point, answer, unit):
+def test_cones_are_scaled_for_the_answer(write, point, answer, unit):
     X = vicvx.ConvexSet(x, [write(unit)])
     assert_allclose(X.project(unit * np.array(point)) / unit, answer, rtol=1e-9)
     for other in ([0, 0], [1, 1]):
@@ -59,7 +59,7 @@ def test_tiny_multipliers_magnify_the_error(seed):
 
 
 def test_a_wrong_candidate_is_not_taken(monkeypatch):
-    monkeypatch.setattr(search, "sharpen", lambda kkt, start: start)
+    monkeypatch.setattr(search, "refine", lambda kkt, start: start)
     monkeypatch.setattr(search.Search, "_ends_of", lambda *arguments: iter(()))
     monkeypatch.setattr(
         Clarabel, "solve", lambda self, *arguments: self._form.original.at_rest([0.0, 0])
@@ -141,10 +141,10 @@ def test_a_point_beyond_all_units_is_not_projected():
 
 @pytest.mark.parametrize("kind", ["simplex", "ball", "entropy", "power_cones", "spectraplex"])
 def test_a_forced_solver_gets_the_right_program(kind, monkeypatch):
-    """Its rough answer is near the true one before anything sharpens it."""
+    """Its rough answer is near the true one before anything refines it."""
     problem = plant(2, kind, n=9, units="plain")
     X = vicvx.ConvexSet(problem.variable, problem.constraints, solver="CLARABEL")
-    starts = calls_of(monkeypatch, search, "sharpen")
+    starts = calls_of(monkeypatch, search, "refine")
     replacements = calls_of(monkeypatch, Clarabel, "solve")
     assert_allclose(
         X.project(problem.answer - problem.F(problem.answer)), problem.answer, atol=1e-9

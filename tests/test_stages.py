@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose
 from planted import RIGHT, plant
 
 import vicvx
-from vicvx.core.drawn_in import drawn_in
+from vicvx.core.drawn_in import nearer_start
 from vicvx.core.line_search import Armijo
 from vicvx.methods.newton import strategy, ways
 from vicvx.methods.newton.system import System
@@ -113,11 +113,11 @@ def test_newton_goes_first_where_it_solved_the_last_time():
 def test_a_start_is_not_drawn_in_against_F():
     """Of the stable roots 1 and 3, F leads from 2.2 to 3."""
     problem, start = posed(lambda z: (z - 1) * (z - 2) * (z - 3), orthant(1), [2.2])
-    assert drawn_in(problem, start) is start
+    assert nearer_start(problem, start) is start
 
 
 def test_a_start_is_drawn_all_the_way_to_zero():
-    assert drawn_in(*posed(lambda z: np.exp(-z), orthant(1), [50])).x == 0
+    assert nearer_start(*posed(lambda z: np.exp(-z), orthant(1), [50])).x == 0
 
 
 def test_the_last_stage_needs_no_slopes():
@@ -162,11 +162,11 @@ def test_a_centre_stays_smoothed_beside_a_logarithms_bound():
     assert_solves(lambda z: np.log(z) + cost, X, answer, atol=0, rtol=1e-7, method="newton")
 
 
-def test_plain_steps_are_settled_only_if_they_land(monkeypatch):
+def test_plain_steps_are_settled_only_if_they_converge(monkeypatch):
     settled = calls_of(monkeypatch, ways, "settle")
     for x, count in [([40], 0), ([1], 1)]:
         with np.errstate(all="ignore"):
-            list(ways.land(System(*posed(lambda z: np.exp(z) - 2, orthant(1), x))))
+            list(ways.semismooth(System(*posed(lambda z: np.exp(z) - 2, orthant(1), x))))
         assert len(settled) == count
 
 
@@ -184,7 +184,7 @@ def test_a_solution_that_decays_far_below_the_rounding_of_its_peak(side, drift):
 
 
 @pytest.mark.parametrize(("seed", "size"), [(113, 1e8), (137, 1e9)])
-def test_cones_are_turned_for_an_answer_far_beyond_their_data(seed, size):
+def test_cones_are_scaled_for_an_answer_far_beyond_their_data(seed, size):
     """F is normal to the set's boundary at the answer, which the gradient of its formula shows."""
     x, target = cp.Variable(3), np.random.default_rng(seed).uniform(1, 2, 3) * size
     M = np.eye(3) + 0.3 * (np.triu(np.ones((3, 3))) - np.tril(np.ones((3, 3))))

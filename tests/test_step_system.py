@@ -10,11 +10,10 @@ from numpy.testing import assert_allclose
 from vicvx.arrays import dense
 from vicvx.clock import Clock
 from vicvx.conic import bordered, linear, sparse_solver
-from vicvx.conic.cones.product import ConeProduct
+from vicvx.conic.cones.product import ConeProduct, Stiffness
 from vicvx.conic.form import ConicForm, Kind, Rows
 from vicvx.conic.linear import StepSolver
 from vicvx.conic.sparse_solver import CheckedInverse, lu_in_order
-from vicvx.conic.step_system import Stiffness
 from vicvx.conic.units.scaled_form import ScaledForm
 
 pytestmark = pytest.mark.usefixtures("_as_in_a_solve")

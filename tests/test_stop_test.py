@@ -22,9 +22,13 @@ POINTS = {
     "of degree zero": (lambda x: [1 - 0.3 * x[1] / x[0], 0.3 - x[0] / x[1]], [3e9, 1e10], ""),
     "on a true plateau": (lambda x: np.minimum(x - 5, 0), [7, 1e9], ""),
     "along a valley": (lambda x: VALLEY @ (x - [1, 2]), [1.8, 2.6], "flat"),
-    "underflow": (lambda x: (x - 2) * np.exp(-x), [2, 1e158], "faded"),
-    "rounded to zero": (lambda x: np.tanh(x) - 1, [30, 30], "faded"),
-    "huge for no reason": (lambda x: [x[0] - 1 - x[1], x[1] - 1 - x[0]], [1e20, 1e20], "drowned"),
+    "underflow": (lambda x: (x - 2) * np.exp(-x), [2, 1e158], "underflow"),
+    "rounded to zero": (lambda x: np.tanh(x) - 1, [30, 30], "underflow"),
+    "huge for no reason": (
+        lambda x: [x[0] - 1 - x[1], x[1] - 1 - x[0]],
+        [1e20, 1e20],
+        "cancellation",
+    ),
     "huge for a reason": (lambda x: [x[0] - 1e20, x[1] - 1 - x[0]], [1e20, 1e20], ""),
 }
 
@@ -74,7 +78,7 @@ def test_an_anchor_vouches_only_for_its_own_rows(slopes):
     X = vicvx.ProjectionSet(lambda x: x.clip(0), 4) if slopes != "differences" else orthant(4)
     problem, iterate = posed(lambda x: M @ x - [1e20, 1, 1, 1], X, np.full(4, 1e20), jac)
     problem.memory.jacobian = M if slopes == "the run's" else None
-    assert fault_of(problem, iterate) == "drowned"
+    assert fault_of(problem, iterate) == "cancellation"
 
 
 @pytest.mark.parametrize("name", ["huge for no reason", "huge for a reason"])
@@ -173,7 +177,7 @@ def test_a_failure_names_the_worst_component():
     assert "x[1][1, 0]" in result.message
 
 
-def test_a_failure_says_that_F_has_faded():
+def test_a_failure_says_that_F_underflows():
     result = vicvx.solve(lambda x: [x[0] - 1, np.tanh(x[1]) - 1], orthant(2))
     assert result.status == "diverged"
-    assert "faded to zero in x[1]" in result.message
+    assert "zero in x[1] only by underflow" in result.message

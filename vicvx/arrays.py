@@ -157,7 +157,7 @@ def real_matrix(value: Any, name: str) -> Matrix:
 
 
 def entries(matrix: Matrix) -> Vector:
-    """The stored entries, flat."""
+    """The stored entries of a dense or sparse matrix, as a view."""
     return matrix.ravel() if isinstance(matrix, np.ndarray) else matrix.data
 
 

@@ -43,15 +43,15 @@ class Metric:
         self.is_identity = self.is_scalar and diagonal == 1.0
 
     def apply(self, v: Vector) -> Vector:
-        """G v."""
+        """The product G v."""
         return v if self.is_identity else self.diagonal * v
 
     def solve(self, v: Vector) -> Vector:
-        """G⁻¹ v."""
+        """The product G⁻¹ v."""
         return v if self.is_identity else v / self.diagonal
 
     def length(self, v: Vector) -> float:
-        """‖v‖_G."""
+        """The norm ‖v‖_G."""
         return math.sqrt(dot(v, v) if self.is_identity else abs(dot(v, self.apply(v))))
 
     def dual_length(self, f: Vector) -> float:

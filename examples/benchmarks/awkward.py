@@ -141,7 +141,7 @@ def homogeneous(rng, variant):
 
 @listed
 def flat_tail(rng, variant):
-    """From a distant start, where F saturates or, losing its monotonicity, fades."""
+    """From a distant start, where F saturates or, losing its monotonicity, decays."""
     base, answer = plant(rng)
     M, at_answer, is_monotone = base.M, base.F(answer), variant < 2
     saturate = [np.tanh, lambda u: expit(u + 1) - expit(1)][variant % 2]
@@ -158,9 +158,9 @@ def flat_tail(rng, variant):
 
 @listed
 def scalar_tail(rng, variant):
-    """F fades far out, but points to its root all the way."""
+    """F decays far out, but points to its root all the way."""
     root = rng.uniform(1, 4, 1)
-    fade = [
+    decay = [
         lambda d: np.exp(-d),
         lambda d: 1 / np.cosh(d),
         lambda d: 1 / (1 + d * d),
@@ -169,7 +169,7 @@ def scalar_tail(rng, variant):
     lower = np.array([-np.inf if variant in (1, 2) else 0])
     upper, start = rng.choice([np.inf, 1e4], 1), root + rng.uniform(3, 20)
     return Natural(
-        lambda z: (z - root) * fade(z - root), distance_from(root), lower, upper, start=start
+        lambda z: (z - root) * decay(z - root), distance_from(root), lower, upper, start=start
     )
 
 
@@ -319,10 +319,10 @@ def unsolvable(rng, variant):
         M = across @ base.M @ across
         q = across @ base.F(answer) - M @ answer - 10 ** rng.uniform(-3, 0) * ray
         return replace(base, F=lambda z: M @ z + q, M=M, **traits)
-    fade = [lambda t: np.exp(-t), lambda t: 1 - np.tanh(t), lambda t: 1 / (1 + t * t)]
-    fade = fade[rng.integers(3)]
+    decay = [lambda t: np.exp(-t), lambda t: 1 - np.tanh(t), lambda t: 1 / (1 + t * t)]
+    decay = decay[rng.integers(3)]
 
     def F(z):
-        return np.r_[-fade(z[0]), base.F(np.r_[0, z[1:]])[1:]]
+        return np.r_[-decay(z[0]), base.F(np.r_[0, z[1:]])[1:]]
 
     return replace(base, F=F, M=None, **traits)

@@ -12,7 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from vicvx.arrays import Indices, Inverse, Matrix, Vector, compressed, dense_lu, same_pattern
-from vicvx.conic.step_system import Solve, Stiffness
+from vicvx.conic.cones.product import Stiffness
+from vicvx.conic.step_system import Solve
 from vicvx.conic.tiled_lu import Factor, quickest_lu
 from vicvx.conic.tiles import Cells, Tiling
 from vicvx.conic.units.scaled_form import ScaledForm
@@ -76,13 +77,13 @@ class CondensedSteps:
 
         See `cones/second_order.py` for how B and h hold them.
         """
-        (h, turn), rows, cones = stiffness, self._rows, self._cones
-        assert turn is not None
+        (h, basis), rows, cones = stiffness, self._rows, self._cones
+        assert basis is not None
         m = rows.kind.size
-        if isinstance(turn, np.ndarray):
-            values = turn[m:].reshape(2, cones, m)[:, rows.cone, np.arange(m)]
+        if isinstance(basis, np.ndarray):
+            values = basis[m:].reshape(2, cones, m)[:, rows.cone, np.arange(m)]
         else:
-            values = turn.data[m:].reshape(2, m)
+            values = basis.data[m:].reshape(2, m)
         rim = np.zeros((2, self._cells.size, cones))
         rim[:, rows.place, rows.cone] = values
         across = h[rows.starts]

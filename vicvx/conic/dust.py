@@ -1,7 +1,7 @@
 """Entries that are zero but for rounding, found from the Jacobian in a way that needs no units.
 
-A row of dust alone is never in balance relative to itself. An entry is real if it carries a share
-of some equation that has a constant term, or another real entry. All others are dust.
+A row of such entries alone is never in balance relative to itself. An entry is significant if it
+carries a share of some equation that has a constant term, or another significant entry.
 """
 
 import numpy as np
@@ -14,7 +14,7 @@ CARRIES = 1e-10  # the least share of a row that is more than its rounding
 CONSTANT = 1e-6  # the least share that a constant must have, with J from differences
 
 
-def find_dust(J: Matrix, z: Vector, f: Vector, is_equation: Mask, is_held: Mask) -> Mask:
+def find_negligible(J: Matrix, z: Vector, f: Vector, is_equation: Mask, is_held: Mask) -> Mask:
     """`is_equation` marks the rows that bind, and `is_held` the entries that sit on a bound."""
     J, n = sp.coo_array(J), z.size
     terms = np.abs(J.data * z[J.col])
@@ -27,9 +27,9 @@ def find_dust(J: Matrix, z: Vector, f: Vector, is_equation: Mask, is_held: Mask)
     tails = np.r_[J.col[present], n + J.row[carries], np.full(seeds.size, 2 * n)]
     heads = np.r_[n + J.row[present], J.col[carries], seeds]
     graph = sp.csr_array((np.ones(tails.size), (tails, heads)), (2 * n + 1,) * 2)
-    is_dust = np.ones(2 * n + 1, bool)
-    is_dust[breadth_first_order(graph, 2 * n, return_predecessors=False)] = False
-    return is_dust[:n]
+    is_negligible = np.ones(2 * n + 1, bool)
+    is_negligible[breadth_first_order(graph, 2 * n, return_predecessors=False)] = False
+    return is_negligible[:n]
 
 
 def relative_step(J: Matrix, z: Vector, f: Vector, is_equation: Mask, is_free: Mask) -> Vector:

@@ -13,7 +13,7 @@ from vicvx.conic.units.from_entries import equilibrate
 ROUNDING = 16 * EPS  # of a row's sum, relative to its terms
 REFINEMENTS = 2  # they make each row's residual small relative to its own terms
 LOST = 1e-2  # a solution whose error may be this share of it is that of a singular matrix
-LARGEST_DUST = 1e-9  # relative to the largest entry: more than this is never called rounding
+LARGEST_NEGLIGIBLE = 1e-9  # relative to the largest entry: more than this is never called rounding
 
 
 def solve_exactly(K: Matrix, r: Vector) -> Vector | None:
@@ -32,8 +32,8 @@ def solve_exactly(K: Matrix, r: Vector) -> Vector | None:
     error = np.abs(dgetri(factors, order)[0]) @ residual
     if not (is_finite(u) and error.max() <= LOST * largest(u)):
         return None
-    is_dust = np.abs(u) <= np.minimum(error, LARGEST_DUST * largest(u))
-    return np.where(is_dust, 0.0, u * columns[:-1])
+    is_negligible = np.abs(u) <= np.minimum(error, LARGEST_NEGLIGIBLE * largest(u))
+    return np.where(is_negligible, 0.0, u * columns[:-1])
 
 
 def clean_columns(solved: Matrix) -> Matrix:

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 from vicvx.arrays import EPS, Indices, Mask, Matrix, Vector, compressed, quickest
 
-LOPSIDED = 1e3  # from this ratio of coefficients, Euclidean steps barely move some entries
+BADLY_SCALED = 1e3  # from this ratio of coefficients, Euclidean steps barely move some entries
 SIDE_ROUNDING = 64 * EPS  # of a side that the user has summed, relative to its terms
 
 
@@ -188,7 +188,7 @@ class ConicForm:
         return bool(self.cost.any())
 
     @cached_property
-    def is_lopsided(self) -> bool:
+    def is_badly_scaled(self) -> bool:
         """Whether it is curved, and holds some entries of x far more weakly than others."""
         if self.is_polyhedral:
             return False
@@ -196,7 +196,7 @@ class ConicForm:
         per_column = np.zeros(self.width)
         np.maximum.at(per_column, self.A.indices, size)
         held = per_column[: self.n][per_column[: self.n] > 0]
-        return bool(held.size and held.max() > LOPSIDED * held.min())
+        return bool(held.size and held.max() > BADLY_SCALED * held.min())
 
     @cached_property
     def quick_A(self) -> Matrix:
@@ -204,7 +204,7 @@ class ConicForm:
 
     @cached_property
     def magnitudes(self) -> Matrix:
-        """|A|, for products."""
+        """The matrix |A|, in the form that multiplies fastest."""
         return abs(self.quick_A)
 
     @cached_property

@@ -20,10 +20,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from vicvx.arrays import EPS, TINY, Vector, clip, dot, norm
+from vicvx.conic.cones.product import Stiffness
 from vicvx.conic.form import PrimalDual
 from vicvx.conic.kkt import KKT, Point
 from vicvx.conic.pairs import Direction, Directions, Interior, Pairs
-from vicvx.conic.step_system import Stiffness
 from vicvx.conic.units.scaled_form import ScaledForm
 
 RHO, DELTA = 1e-6, 1e-4  # the first regularization, as in PIQP
@@ -37,7 +37,7 @@ DECREASE = 0.01  # the share of the foreseen fall in the residual that a step mu
 ALLOWED_LAG = 1e3  # the residual may rise where F bends, but residual/μ only by this factor
 SHORTEST = 1e-8  # a step this short has failed
 
-CORRECTORS = 3  # each costs a solve, which pays only where a factorization is dear
+CORRECTORS = 3  # each costs a solve, which pays only where a factorization is expensive
 FURTHER, LEAST_GAIN = 0.3, 0.02  # the room that a corrector aims to add, and must add to be kept
 LOW, HIGH = 0.1, 10  # products between these multiples of the target are central enough
 
@@ -59,7 +59,7 @@ def interior_path(kkt: KKT, start: PrimalDual) -> Iterator[Point]:
         point = now.point
         is_lagging = point.residual > allowance * point.mu + _rounding(point)  # μ must wait for it
         least_target = point.mu / 2 if is_lagging else 0.0
-        d = _corrected(directions, now, least_target, CORRECTORS if kkt.steps_are_dear else 0)
+        d = _corrected(directions, now, least_target, CORRECTORS if kkt.steps_are_expensive else 0)
         following = _search(pairs, now, d, allowance, share)
         if following is None:
             return

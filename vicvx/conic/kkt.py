@@ -11,7 +11,7 @@ projections' derivatives turn Newton's equations into the system of `step_system
 
     a = −R_d + drift · dμ,    b = −R_p − s · dμ/μ.
 
-A proximal step adds a pull σ(z − c) to F.
+A proximal step adds the term σ(z − c) to F.
 """
 
 import math
@@ -26,18 +26,20 @@ from vicvx.arrays import TINY, Mask, Matrix, Vector, dot, largest
 from vicvx.clock import Clock
 from vicvx.conic import rounding
 from vicvx.conic.cones.bounds import BoundSplit, split_bounds
-from vicvx.conic.cones.product import ConeProduct, ProductSplit
+from vicvx.conic.cones.product import ConeProduct, ProductSplit, Stiffness
 from vicvx.conic.form import PrimalDual
 from vicvx.conic.linear import StepSolver
-from vicvx.conic.step_system import Solve, Stiffness
+from vicvx.conic.step_system import Solve
 from vicvx.conic.units.scaled_form import ScaledForm
 
 EXACT = 1e-13  # a relative residual that counts as solved
 ROUNDING = 1e-15  # a relative residual that no step can improve
-SOFTNESS = 1e-12  # keeps the step's matrix regular when rows repeat or solutions are not unique
+REGULARIZATION = (
+    1e-12  # keeps the step's matrix regular when rows repeat or solutions are not unique
+)
 FAR_SIDE = 4  # times the size of x, from which a side's rounding stands out among the residuals
-DEAR = 1_000  # unknowns from which a factorization costs far more than the rest of a step
-SLIGHT_TURN, TURN_PER_ERROR = 1e-3, 0.03  # see `_costs_no_speed`
+EXPENSIVE = 1_000  # unknowns from which a factorization costs far more than the rest of a step
+SLIGHT_SHIFT, SHIFT_PER_ERROR = 1e-3, 0.03  # see `_costs_no_speed`
 
 
 class Operator(Protocol):
@@ -102,13 +104,13 @@ class KKT:
     def __init__(self, form: ScaledForm, operator: Operator, clock: Clock) -> None:
         self.form, self.operator, self.clock = form, operator, clock
         self.cones = ConeProduct(form.rows)
-        self.steps_are_dear = form.width > DEAR
+        self.steps_are_expensive = form.width > EXPENSIVE
         self.least_size = TINY  # the size of x that counts as zero
         self.overlooked: rounding.Noise | None = None
-        self.regularization = np.full(form.width, SOFTNESS)  # of J's diagonal
+        self.regularization = np.full(form.width, REGULARIZATION)  # of J's diagonal
         if operator.is_definite:
             self.regularization[: form.n] = 0.0
-        self._centre, self._pull = np.zeros(0), 0.0
+        self._centre, self._sigma = np.zeros(0), 0.0
         self._solver = StepSolver(form, clock)
         self._last_factors: _Factors | None = None
         self._largest_side, self._tips = largest(form.b), rounding.Tips(form)
@@ -128,8 +130,8 @@ class KKT:
         self.clock.check()
         form, value = self.form, self.operator.value(z)
         dual = value + form.At @ rows + bounds
-        if self._pull:
-            dual += self._pull * (z - self._centre)
+        if self._sigma:
+            dual += self._sigma * (z - self._centre)
         primal = form.A @ z + (s - form.b)
         size = max(largest(z[: form.n]), largest(value), self.least_size)
         self._drop_noise(dual, primal, s, size)
@@ -165,18 +167,18 @@ class KKT:
         return self.point(old.z, old.s, old.rows, old.bounds, old.mu, old.split)
 
     def _unknowns(self, point: Point) -> tuple[Vector, Vector]:
-        """w and v."""
+        """The unknowns w and v of the normal map."""
         return point.z + point.bounds, point.s - point.rows
 
     @contextmanager
-    def pulled(self, centre: Vector, pull: float) -> Iterator[None]:
+    def proximal_term(self, centre: Vector, sigma: float) -> Iterator[None]:
         """Within it, the system is a proximal step's."""
-        self._centre, self._pull = centre, pull
+        self._centre, self._sigma = centre, sigma
         self._forget_factors()
         try:
             yield
         finally:
-            self._pull = 0.0
+            self._sigma = 0.0
             self._forget_factors()
 
     # Newton's step
@@ -205,7 +207,7 @@ class KKT:
         # dν and ds follow from the linearized residuals, which a stiff constraint cannot spoil.
         dw = dz
         if form.has_bounds:
-            d_bounds = -point.dual_residual - form.At @ d_rows - self._pull * dz
+            d_bounds = -point.dual_residual - form.At @ d_rows - self._sigma * dz
             d_bounds[: form.n] -= J @ dz[: form.n]
             dw = np.where(box.stiffness > 0, dz + d_bounds, dz)
         ds = -point.primal_residual - form.A @ dz
@@ -225,15 +227,15 @@ class KKT:
         """The last semismooth step's serve again for the same J and active set."""
         assert point.split is not None
         (box, cone), linear, last = point.split, self.cones.linear, self._last_factors
-        diagonal = box.stiffness + (self._pull or self.regularization)
+        diagonal = box.stiffness + (self._sigma or self.regularization)
         if point.mu:
-            return self.factor(J, diagonal, cone.stiffness(SOFTNESS))
+            return self.factor(J, diagonal, cone.stiffness(REGULARIZATION))
         is_slack = np.concatenate([box.stiffness == 0, point.rows[:linear] == 0])
         if last is not None and last.J is J and np.array_equal(last.is_slack, is_slack):
-            turn = largest(v[linear:] - last.curved) / point.size
-            if _costs_no_speed(turn, error=point.residual / point.size):
+            shift = largest(v[linear:] - last.curved) / point.size
+            if _costs_no_speed(shift, error=point.residual / point.size):
                 return last.solve
-        solve = self.factor(J, diagonal, cone.stiffness(SOFTNESS))
+        solve = self.factor(J, diagonal, cone.stiffness(REGULARIZATION))
         self._last_factors = _Factors(J, is_slack, v[linear:], solve)
         return solve
 
@@ -262,10 +264,10 @@ class KKT:
             primal[np.abs(primal) <= rounding.slack_noise(self.form, s)] = 0
 
 
-def _costs_no_speed(turn: float, error: float) -> bool:
-    """Whether factors serve although the cones have turned since. Both arguments are relative.
+def _costs_no_speed(shift: float, error: float) -> bool:
+    """Whether factors serve although the point has shifted since. Both arguments are relative.
 
-    A step with them leaves about turn · error, where a fresh one leaves error² or rounding.
+    A step with them leaves about shift · error, where a fresh one leaves error² or rounding.
     """
-    gains_as_much = turn <= TURN_PER_ERROR * error or turn * error <= 10 * ROUNDING
-    return turn <= SLIGHT_TURN and gains_as_much
+    gains_as_much = shift <= SHIFT_PER_ERROR * error or shift * error <= 10 * ROUNDING
+    return shift <= SLIGHT_SHIFT and gains_as_much

@@ -25,7 +25,7 @@ COVER, VALUES, PERTURBATION = -3, -2, -1  # the first tableau's last columns
 class End(Enum):
     SOLVED = auto()
     RAY = auto()  # the path runs off to infinity, or rounding has lost it
-    TIRED = auto()  # the pivots allowed are used up
+    PIVOT_LIMIT = auto()  # the pivots allowed are used up
 
 
 class Path:
@@ -55,7 +55,7 @@ class Path:
         leaving = self._exchange(t_row, self._t)
         while leaving != self._t:
             if self.pivots >= most_pivots:
-                return End.TIRED
+                return End.PIVOT_LIMIT
             if self.pivots % CHECK_EVERY == 0 and not self._stay_exact():
                 return End.RAY
             entering = (leaving + self._n) % (2 * self._n)

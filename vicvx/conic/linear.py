@@ -20,6 +20,7 @@ from vicvx.arrays import DENSE_LIMIT, Indices, Inverse, Matrix, Vector, dense, d
 from vicvx.clock import Clock
 from vicvx.conic.bordered import AUXILIARY, factor_bordered, find_blocks
 from vicvx.conic.condensed import CondensedSteps
+from vicvx.conic.cones.product import Stiffness
 from vicvx.conic.form import Kind
 from vicvx.conic.matrix_free import MatrixFree, by_gmres
 from vicvx.conic.sparse_solver import (
@@ -28,14 +29,14 @@ from vicvx.conic.sparse_solver import (
     fill_reducing_order,
     lu_in_order,
 )
-from vicvx.conic.step_system import Solve, Stiffness
+from vicvx.conic.step_system import Solve
 from vicvx.conic.units.scaled_form import ScaledForm
 from vicvx.errors import InputError
 
 SMALL = 250  # the order up to which a sparse factorization's overhead outweighs its gain
 CROWDED = 1 / 25  # the share of entries from which sparse factors would fill up anyway
 LARGEST_SEMIDEFINITE = 100  # the order of a cone whose rows come to about DENSE_LIMIT
-STIFF = 1e4  # folding a stiffer row into J would drown J in rounding
+STIFF = 1e4  # folding a stiffer row into J would round J's digits away
 INFINITE = 1e200  # a diagonal entry that leaves its unknown at zero
 GROWTH = 1.1  # of the number of J's entries, beyond which the elimination order is renewed
 
@@ -49,20 +50,20 @@ class StepSolver:
         self._dense, self._sparse = _DenseSteps(form), _SparseSteps(form, clock)
 
     def factor(self, J: Matrix, box: Vector, stiffness: Stiffness) -> Solve:
-        turn = stiffness.turn
+        basis = stiffness.basis
         if isinstance(J, MatrixFree):
             return by_gmres(J, box, self.factor(J.sketch, box, stiffness))
-        if turn is not None and self._condensed is not None:
+        if basis is not None and self._condensed is not None:
             return self._condensed.factor(J, box, stiffness)
         route = self._dense if self._is_quicker_dense(J) else self._sparse
         solve_saddle = route.factor(J, box, stiffness)
-        if turn is None:
+        if basis is None:
             return solve_saddle
         linear = self._form.rows.linear
 
         def solve(a: Vector, b: Vector) -> tuple[Vector, Vector]:
-            dz, p = solve_saddle(a, np.concatenate([b[:linear], turn @ b[linear:]]))
-            return dz, np.concatenate([p[:linear], p[linear:] @ turn])
+            dz, p = solve_saddle(a, np.concatenate([b[:linear], basis @ b[linear:]]))
+            return dz, np.concatenate([p[:linear], p[linear:] @ basis])
 
         return solve
 
@@ -105,12 +106,12 @@ class _DenseSteps:
         return dense(self._form.A)
 
     def factor(self, J: Matrix, box: Vector, stiffness: Stiffness) -> Solve:
-        form, (h, turn) = self._form, stiffness
+        form, (h, basis) = self._form, stiffness
         if J is not self._J:
             self._J, self._padded_J = J, np.pad(dense(J), (0, form.width - form.n))
         J, C, linear = self._padded_J, self._A, form.rows.linear
-        if turn is not None:
-            C = np.concatenate([C[:linear], product(turn, C[linear:])])
+        if basis is not None:
+            C = np.concatenate([C[:linear], product(basis, C[linear:])])
         free = (box < np.inf).nonzero()[0]
         if free.size < box.size:
             J, C = J.take(free, 0).take(free, 1), C.take(free, 1)
@@ -157,7 +158,7 @@ class _SparseSteps:
         if J is not self._J:
             rows = sp.csr_array(J)
             self._J, self._coo_J, self._is_symmetric = J, rows.tocoo(), (rows != rows.T).nnz == 0
-        J, (h, turn), width = self._coo_J, stiffness, box.size
+        J, (h, basis), width = self._coo_J, stiffness, box.size
         diagonal = np.concatenate([box, -1 / h])
         kept = np.flatnonzero(np.abs(diagonal) < INFINITE)
         if not kept.size:
@@ -169,9 +170,9 @@ class _SparseSteps:
         elif self._is_symmetric:
             factor = self._ldl.factor
         else:
-            factor, kept = lu_in_order, kept[np.argsort(self._rank(J, turn)[kept])]
+            factor, kept = lu_in_order, kept[np.argsort(self._rank(J, basis)[kept])]
         scale = 1 / np.sqrt(np.maximum(1, np.abs(diagonal[kept])))
-        K = _saddle(J, self._turned(turn), diagonal).part(kept, scale)
+        K = _saddle(J, self._rows_in_basis(basis), diagonal).part(kept, scale)
         signs = np.where(kept < width, 1, np.sign(diagonal[kept]))
         inverse = CheckedInverse(K, signs, factor)
 
@@ -194,19 +195,21 @@ class _SparseSteps:
             labels[: self._form.n] = AUXILIARY
         return labels
 
-    def _turned(self, turn: Matrix | None) -> Matrix:
-        """C, in COO form."""
+    def _rows_in_basis(self, basis: Matrix | None) -> Matrix:
+        """The matrix C = B A, in COO form."""
         A, linear = self._form.sparse_A, self._form.rows.linear
-        if turn is None:
+        if basis is None:
             return A.tocoo()
-        return sp.vstack([A[:linear], sp.csr_array(turn) @ A[linear:]], format="coo")
+        return sp.vstack([A[:linear], sp.csr_array(basis) @ A[linear:]], format="coo")
 
-    def _rank(self, J: Matrix, turn: Matrix | None) -> Indices:
+    def _rank(self, J: Matrix, basis: Matrix | None) -> Indices:
         if self._order is None or J.nnz > GROWTH * self._order.entries_of_J:
-            if turn is not None:  # entries that are zero now, or that cancel in C, will not stay so
-                turn = sp.csr_array(turn, copy=True)
-                turn.data = np.random.default_rng(0).uniform(1, 2, turn.nnz)
-            C = self._turned(turn)
+            if (
+                basis is not None
+            ):  # entries that are zero now, or that cancel in C, will not stay so
+                basis = sp.csr_array(basis, copy=True)
+                basis.data = np.random.default_rng(0).uniform(1, 2, basis.nnz)
+            C = self._rows_in_basis(basis)
             K = _saddle(J, C, np.ones(sum(C.shape)))
             pattern = sp.csr_array((np.ones(K.row.size), (K.row, K.column)))
             self._order = _Order(fill_reducing_order(pattern), J.nnz)

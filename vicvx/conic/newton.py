@@ -1,8 +1,8 @@
-"""Newton's method on the KKT system: a path to get near, then semismooth steps to land exactly.
+"""Newton's method on the KKT system: a path to a rough answer, then semismooth steps to polish it.
 
 A semismooth step solves V d = −R, for the residual R of `kkt.py` and an element V of its
 generalized Jacobian (Qi and Sun, 1993). It converges fast, but only from near a solution. A path
-gets there from afar, but never quite reaches the constraints that bind. So `follow` tries to land
+gets there from afar, but never quite reaches the constraints that bind. So `follow` tries to polish
 each time that the path has gained a few digits, and once more where it ends.
 
 Where multipliers are not unique, V is singular and plain steps are useless. Stabilized steps add a
@@ -30,8 +30,8 @@ SHRINK, SHORTEST = 0.25, 1e-3  # a shorter step would not change which constrain
 # would let rounding move multipliers that are not unique.
 STABILIZATION, LEAST_STABLE, MOST_STABLE = 30, 1e-9, 1e-3
 
-FIRST_LANDING = 1e-3  # the error from which a path may show the constraints that bind
-NEXT_LANDING = 30  # the factor that it must gain after a landing has failed
+FIRST_POLISH = 1e-3  # the error from which a path may show the constraints that bind
+NEXT_POLISH = 30  # the factor that it must gain after a polish has failed
 HASTE, NEAR_THE_END = 0.1, 1e-7  # one step's gain, and an error, that show a path's last phase
 MOST_STEPS = 150  # a path that takes more is crawling
 WINDOW, STUCK = 20, 0.7  # a path is stuck if so many points leave this share of the distance
@@ -74,7 +74,7 @@ def _step_below(advance: Callable[[float], Point], ceiling: float) -> Point:
     return trial
 
 
-def sharpen(
+def refine(
     kkt: KKT,
     point: Point,
     patience: int = PATIENCE,
@@ -83,16 +83,16 @@ def sharpen(
     stabilized: bool = False,
 ) -> Point:
     """The best point that semismooth steps find from `point`."""
-    goal = EXACT if kkt.steps_are_dear else goal
+    goal = EXACT if kkt.steps_are_expensive else goal
     last = deque(semismooth_steps(kkt, point, patience, goal, stabilized=stabilized), maxlen=1)
     return last[0] if last else point
 
 
 def polish(kkt: KKT, point: Point, goal: float = GOAL) -> Point:
     """With every effort: plain steps, and stabilized ones if those leave an error."""
-    point = sharpen(kkt, point, PATIENCE if kkt.form.is_polyhedral else 1, goal)
+    point = refine(kkt, point, PATIENCE if kkt.form.is_polyhedral else 1, goal)
     return (
-        point if point.error <= EXACT else sharpen(kkt, point, 2 * PATIENCE, goal, stabilized=True)
+        point if point.error <= EXACT else refine(kkt, point, 2 * PATIENCE, goal, stabilized=True)
     )
 
 
@@ -101,8 +101,8 @@ def follow(
 ) -> Iterator[tuple[Point, bool]]:
     """The points of `path` and of attempts to polish them, each with whether it is an end."""
     distances = [math.inf]
-    best, next_landing = None, FIRST_LANDING
-    patience = 1 if kkt.steps_are_dear else 2
+    best, next_polish = None, FIRST_POLISH
+    patience = 1 if kkt.steps_are_expensive else 2
     for point in islice(path(kkt, start), MOST_STEPS):
         yield point, False
         distance = max(point.residual, point.offset)
@@ -111,15 +111,15 @@ def follow(
         distances.append(distance)
         if _is_stuck(distances, point.error) or point.error <= GOAL:
             break
-        is_worth_it = not kkt.steps_are_dear or _is_in_last_phase(distances, point.error)
-        if point.error <= next_landing and is_worth_it:
-            landed = sharpen(kkt, kkt.near(point.primal_dual), patience, goal)
-            if landed.error <= NEAR_ROUNDING:
-                yield landed, True
-            next_landing = point.error / NEXT_LANDING
+        is_worth_it = not kkt.steps_are_expensive or _is_in_last_phase(distances, point.error)
+        if point.error <= next_polish and is_worth_it:
+            polished = refine(kkt, kkt.near(point.primal_dual), patience, goal)
+            if polished.error <= NEAR_ROUNDING:
+                yield polished, True
+            next_polish = point.error / NEXT_POLISH
     if best is not None:
-        landed = polish(kkt, kkt.near(best.primal_dual), goal)
-        yield from ((point, True) for point in sorted([landed, best], key=lambda one: one.error))
+        polished = polish(kkt, kkt.near(best.primal_dual), goal)
+        yield from ((point, True) for point in sorted([polished, best], key=lambda one: one.error))
 
 
 def _is_stuck(distances: list[float], error: float) -> bool:

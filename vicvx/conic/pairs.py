@@ -14,8 +14,8 @@ from typing import NamedTuple
 import numpy as np
 
 from vicvx.arrays import Vector, clip, dot, largest, norm
+from vicvx.conic.cones.product import Stiffness
 from vicvx.conic.kkt import KKT, Point
-from vicvx.conic.step_system import Stiffness
 
 MOST_ROOM = 2.0  # any more than a full step is as good as this
 

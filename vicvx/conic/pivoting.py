@@ -147,7 +147,9 @@ class Search:
         self._paths += 1
         end = path.follow(_allowance(lcp, self._paths))
         self._pivots += path.pivots
-        if end is not End.TIRED:  # a solution too, since the search goes on only if it is refused
+        if (
+            end is not End.PIVOT_LIMIT
+        ):  # a solution too, since the search goes on only if it is refused
             self._dead_ends += 1
         if end is not End.SOLVED:
             return None

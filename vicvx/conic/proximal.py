@@ -3,7 +3,7 @@
     c ← a rough solution z of the inequality for F(z) + σ(z − c).
 
 That problem is regular where F's Jacobian is singular, its answer lies downhill of the centre c
-rather than where ‖F‖ is small, and as the pull σ falls to 0 the step becomes Newton's. σ falls
+rather than where ‖F‖ is small, and as the weight σ falls to 0 the step becomes Newton's. σ falls
 while the problems are easy, and rises when one is not solved. The cones' corners are rounded in
 proportion to the residual.
 """
@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from vicvx.arrays import TINY, dot
-from vicvx.conic.kkt import KKT, SOFTNESS, Point
+from vicvx.conic.kkt import KKT, REGULARIZATION, Point
 
 # The inner problem. These were tuned on recorded contact problems, and none of them is critical.
 SOLVED = 0.3  # the share of its residual that may be left when the centre moves
@@ -23,15 +23,15 @@ MOST_STEPS = 12
 FREE_STEPS, TOLERATED_RISE = 4, 100  # so many first steps may raise the residual, to get past kinks
 SHORTEST = 1e-3  # of a step
 
-# The pull. It falls by a factor that depends on the steps that the last problem took.
+# The weight σ. It falls by a factor that depends on the steps that the last problem took.
 EASING = {3: 5, 7: 2, MOST_STEPS: 1}  # the factor, by the most steps that earn it
 LINEAR = 0.03  # one step that leaves this share shows that F is as good as linear
 LINEAR_EASING = 20
 TIGHTENING = 4  # after a failure
-CONVEXITY = 3  # the least pull, over the rate at which F fell along the last move
-STRONGEST = 1e12  # a pull against which nothing moves
+CONVEXITY = 3  # the least σ, over the rate at which F fell along the last move
+STRONGEST = 1e12  # a σ against which nothing moves
 
-FADED = 1e-3  # the chance that some entry of F is as small as this asks, though it has not faded
+DECAYED = 1e-3  # the chance that an entry of F is as small as this asks, though it is not decaying
 
 
 class Move(NamedTuple):
@@ -42,31 +42,31 @@ class Move(NamedTuple):
 
 
 class _Step(NamedTuple):
-    """A solved inner problem."""
+    """The answer to an inner problem, and the factor by which σ may fall."""
 
     smoothed: Point
     centre: Point  # the same without smoothing
     easing: float
 
 
-def proximal_points(kkt: KKT, centre: Point, pull: float = 1.0) -> Iterator[Move]:
-    """`pull` is the first σ."""
-    while 0 < centre.residual < math.inf and pull < STRONGEST:
-        step = _proximal_step(kkt, centre, pull)
-        if step is not None and _follows_F(centre, step.smoothed, pull):
-            fall = -_slope(centre, step.smoothed, pull)
-            pull = max(pull / step.easing, CONVEXITY * fall, SOFTNESS)
+def proximal_points(kkt: KKT, centre: Point, sigma: float = 1.0) -> Iterator[Move]:
+    """`sigma` is the first weight of the proximal term."""
+    while 0 < centre.residual < math.inf and sigma < STRONGEST:
+        step = _proximal_step(kkt, centre, sigma)
+        if step is not None and _follows_F(centre, step.smoothed, sigma):
+            fall = -_slope(centre, step.smoothed, sigma)
+            sigma = max(sigma / step.easing, CONVEXITY * fall, REGULARIZATION)
             centre = kkt.again(step.centre)
             yield Move(centre, has_moved=True)
         else:
-            pull *= TIGHTENING
+            sigma *= TIGHTENING
             yield Move(centre, has_moved=False)
 
 
-def _proximal_step(kkt: KKT, centre: Point, pull: float) -> _Step | None:
+def _proximal_step(kkt: KKT, centre: Point, sigma: float) -> _Step | None:
     """None if the inner problem is not solved."""
-    with kkt.pulled(centre.z, pull):
-        mean_square = (centre.residual / max(pull, 1)) ** 2 / (kkt.form.width + kkt.cones.linear)
+    with kkt.proximal_term(centre.z, sigma):
+        mean_square = (centre.residual / max(sigma, 1)) ** 2 / (kkt.form.width + kkt.cones.linear)
         point, steps, share_left = _solve_roughly(kkt, kkt.resplit(centre, mu=mean_square))
         if not share_left <= SOLVED:
             return None
@@ -111,20 +111,21 @@ def _easing(steps: int, share_left: float) -> float:
     return next(factor for most_steps, factor in EASING.items() if steps <= most_steps)
 
 
-def _follows_F(centre: Point, point: Point, pull: float) -> bool:
+def _follows_F(centre: Point, point: Point, sigma: float) -> bool:
     """Whether the move has neither run up a tail, nor leapt over a root onto one.
 
-    A true step ends where F balances the pull. On a tail, the pull is left with nothing against it.
+    A true step ends where F balances the proximal term. On a tail, nothing is left to balance it.
     """
     move = np.abs(point.z - centre.z)
-    expected = np.minimum(np.abs(centre.value), pull * move)
-    has_faded = (np.abs(point.value) < FADED / move.size * expected) & (move > np.abs(centre.z) / 2)
-    return _slope(centre, point, pull) >= -pull and not has_faded.any()
+    expected = np.minimum(np.abs(centre.value), sigma * move)
+    has_moved_far = move > np.abs(centre.z) / 2
+    has_decayed = has_moved_far & (np.abs(point.value) < DECAYED / move.size * expected)
+    return _slope(centre, point, sigma) >= -sigma and not has_decayed.any()
 
 
-def _slope(centre: Point, point: Point, pull: float) -> float:
+def _slope(centre: Point, point: Point, sigma: float) -> float:
     """Of F along the move, or of F and the set's reaction: a curved side makes up for a fall."""
     move = point.z - centre.z
-    with_reaction = point.dual_residual - centre.dual_residual - pull * move
+    with_reaction = point.dual_residual - centre.dual_residual - sigma * move
     rise = max(dot(point.value - centre.value, move), dot(with_reaction, move))
     return rise / (dot(move, move) + TINY)

@@ -16,7 +16,7 @@ DECREASE, SHRINK = 1e-4, 0.4  # Armijo's rule: almost any fall of the merit will
 SHORTEST = 1e-8  # a step this short has failed
 BOLD_CUT, FIRST_CUT, SHY_CUT = 0.01, 0.1, 0.5  # full steps lead to the first, short to the last
 CUT_CHANGE = 3  # the factor by which one step moves the cut towards either
-BLIND_WIDTH = 1e-2  # √μ over the set's size, where the residual gives no measure
+DEFAULT_WIDTH = 1e-2  # √μ over the set's size, where the residual gives no measure
 
 
 def smoothing_path(kkt: KKT, start: PrimalDual) -> Iterator[Point]:
@@ -45,7 +45,7 @@ def _first_smoothing(kkt: KKT, point: Point, count: int) -> float:
     if 0 < mu < math.inf:
         return mu
     size: float = abs(point.z).max()
-    return (BLIND_WIDTH * size) ** 2 or 1.0
+    return (DEFAULT_WIDTH * size) ** 2 or 1.0
 
 
 def _search(

@@ -7,15 +7,7 @@ of `box` holds its variable still, and a row with h = 0 drops out. J covers x al
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
 
-from vicvx.arrays import Matrix, Vector
+from vicvx.arrays import Vector
 
 Solve = Callable[[Vector, Vector], tuple[Vector, Vector]]  # from a and b to dz and dλ
-
-
-class Stiffness(NamedTuple):
-    """B is the identity on the linear rows, and `turn` on the rest."""
-
-    h: Vector
-    turn: Matrix | None

@@ -14,8 +14,7 @@ from vicvx.arrays import Mask, Matrix, Vector, dense, largest
 from vicvx.conic.matrix_free import MatrixFree, explicit
 from vicvx.conic.units.from_slopes import column_max
 from vicvx.core.differences import Differences
-from vicvx.core.iterate import CLEAR_OF_ROUNDING
-from vicvx.core.problem import Problem
+from vicvx.core.operator import CLEAR_OF_ROUNDING
 
 LEAST_SIZE = 0.01  # of the largest entry, in balanced units
 WITHIN_MOVE = 0.01  # of Newton's last step, which is about the distance to a kink at the solution
@@ -34,16 +33,13 @@ def steps_at(z: Vector, precision: float, last_move: float = 0.0) -> Vector:
     return np.maximum(steps, shortest)
 
 
-def first_differences(
-    problem: Problem, source: Differences, x: Vector, f: Vector, reach: Vector
-) -> Matrix:
+def first_differences(source: Differences, x: Vector, f: Vector, reach: Vector) -> Matrix:
     """The Jacobian where x's units are not known. Columns are redone until their steps fit.
 
     `reach` is the size that the set suggests for each entry, or zero.
     """
-    precision, root = problem.F.precision, math.sqrt(problem.F.precision)
-    longest = np.where(reach > 0, reach, np.inf)
-    longest = np.minimum(longest, problem.region.upper - problem.region.lower)
+    precision, root = source.precision, math.sqrt(source.precision)
+    longest = np.minimum(np.where(reach > 0, reach, np.inf), source.widths)
     size_of_zeros = np.minimum(np.where(reach > 0, reach, 1.0), largest(x) or np.inf)
     steps, push = root * np.where(x != 0, np.abs(x), size_of_zeros), np.abs(f)
     J = source.at(x, f, steps)

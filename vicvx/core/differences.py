@@ -21,7 +21,7 @@ from vicvx.sets.regions import Region
 LEAST_PROBED = 100  # unknowns; for fewer, the search costs as much as it saves
 TYPICAL_COST = 100  # evaluations for a Jacobian, with their share of the search
 STRIDE = 0.1  # of a probe, relative to x: long, so that weak links and near kinks show
-DUST = 1e-6  # an entry below this share of the largest tells nothing of its unit
+NEGLIGIBLE = 1e-6  # an entry below this share of the largest tells nothing of its unit
 MISMATCH = 1e-3  # of a directional difference, relative to its terms
 NOISE = 100  # units in the last place of a row's terms that its change may be off
 LEAST_RANDOM = 0.3  # of a move: a random share is no smaller, so that no entry is overlooked
@@ -63,6 +63,14 @@ class Differences:
     @cached_property
     def _random(self) -> np.random.Generator:
         return np.random.default_rng(0)
+
+    @property
+    def precision(self) -> float:
+        return self._F.precision
+
+    @property
+    def widths(self) -> Vector:
+        return self._upper - self._lower
 
     @property
     def pattern(self) -> Pattern | None:
@@ -116,8 +124,8 @@ class Differences:
         return assembled(self.pattern, difference, x.size)
 
     def _by_products(self, x: Vector, steps: Vector) -> MatrixFree:
-        steps = np.maximum(steps, DUST * largest(steps))
-        steps = np.minimum(CENTRAL * steps, (self._upper - self._lower) / 2)
+        steps = np.maximum(steps, NEGLIGIBLE * largest(steps))
+        steps = np.minimum(CENTRAL * steps, self.widths / 2)
         centre = clip(x, self._lower + steps, self._upper - steps)
         per_step = np.where(steps > 0, 1 / steps, 0)
 
@@ -132,7 +140,7 @@ class Differences:
 
     def _sizes(self, x: Vector, steps: Vector) -> Vector:
         sizes = np.maximum(np.abs(x), steps / math.sqrt(self._F.precision))
-        return np.minimum(np.maximum(sizes, DUST * largest(x)), self._upper - self._lower)
+        return np.minimum(np.maximum(sizes, NEGLIGIBLE * largest(x)), self.widths)
 
     def _scattered(self, x: Vector, reach: Vector) -> Vector:
         return self._within(

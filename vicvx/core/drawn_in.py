@@ -1,4 +1,4 @@
-"""A better start than one that lies far out, where F is flat or has faded.
+"""A better start than one that lies far out, where F is flat or decays to zero.
 
 On the segment from the point a of the bounds that is nearest to zero to the start x, the inequality
 has one unknown t, and ⟨F(a + t(x − a)), x − a⟩ changes sign at its solution. Bisection needs only
@@ -16,7 +16,7 @@ from vicvx.core.problem import Problem
 CLOSE_ENOUGH = 1.1  # the ratio of the bracket's ends; Newton's method does the rest
 
 
-def drawn_in(problem: Problem, start: Iterate) -> Iterate:
+def nearer_start(problem: Problem, start: Iterate) -> Iterate:
     """The start itself, unless F points from it towards zero."""
     anchor = problem.within_bounds(np.zeros(problem.n))
     way = start.x - anchor

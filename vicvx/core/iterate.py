@@ -10,7 +10,6 @@ ESCAPED = 1e80  # no model has units that large, and squares still fit in a floa
 # A direction in which F is nearly flat shows only in a very small residual. So an error is
 # estimated as at least this many times the relative residual.
 LEAST_CONDITION = 1e3
-CLEAR_OF_ROUNDING = 1e3  # a change of F by fewer units in its last place has hardly a digit
 OWN_SHARE = 1e-3  # how much |F| itself counts towards its variation: enough to cover its rounding
 
 

@@ -1,7 +1,7 @@
 """F as Newton's method sees it: in balanced units, with a Jacobian that is renewed when needed.
 
 With x = unit·z, the operator is weight·unit·F(x), whose Jacobian has entries of about one. A `jac`
-is called at every new point. Differences are dear, so the last ones serve for as long as their
+is called at every new point. Differences are expensive, so the last ones serve for as long as their
 linear model predicts F to within a small share of the residual, as in an inexact Newton method.
 """
 
@@ -28,7 +28,9 @@ from vicvx.core.recombination import Recombination
 
 # Old differences serve if they miss by at most these shares of the last residual and of this one.
 OF_LAST_RESIDUAL, OF_THIS_RESIDUAL = 0.03, 0.9
-DWARFED = 10  # a set with so many columns for each entry of x has dearer steps than differences
+DWARFED = (
+    10  # a set with so many columns for each entry of x has steps that cost more than differences
+)
 # The differences that fit a recombination must see the same side of a kink as the step will.
 WITHIN_RESIDUAL, SHORTEST, LONGEST = 1e-5, 1e-13, 1e-8  # the last two are relative to x
 
@@ -44,7 +46,7 @@ class _Anchor(NamedTuple):
 class ScaledOperator:
     """The `Operator` of the KKT system, in units chosen from F and its Jacobian at x.
 
-    With `resize`, the cones are turned for the size of x rather than for that of the set's data.
+    With `resize`, the cones are scaled for the size of x rather than for that of the set's data.
     With `unpaired`, the rows of F on a box get weights of their own.
     """
 
@@ -165,7 +167,7 @@ def first_jacobian(problem: Problem, point: Iterate) -> Matrix:
     if isinstance(source, GivenJacobian):
         return source.at(point.x)
     if guess is None:
-        return first_differences(problem, source, point.x, point.f, _widths(problem))
+        return first_differences(source, point.x, point.f, _widths(problem))
     return guess
 
 

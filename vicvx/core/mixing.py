@@ -11,7 +11,7 @@ import numpy as np
 from scipy.linalg.lapack import dposv
 
 from vicvx.arrays import LONG, TINY, Vector
-from vicvx.core.steps import Landing
+from vicvx.core.steps import StepEnd
 from vicvx.metric import Metric
 
 # Deeper histories need fewer steps, but each change that is kept costs a pass over n numbers.
@@ -35,7 +35,7 @@ class History:
         self._gram = np.empty((self._room, self._room))
         self.count, self.step = 0, step
 
-    def add(self, old: Landing, new: Landing) -> float:
+    def add(self, old: StepEnd, new: StepEnd) -> float:
         """Returns the slope of F between the two."""
         if self._added == SHALLOW_STEPS and self._depth < self._room:
             self._depth, self.count = self._room, 0
@@ -55,7 +55,7 @@ class History:
         k = min(self.count, self._depth)
         return self._dx[:k], self._df[:k]
 
-    def mix(self, last: Landing) -> tuple[Vector, Vector]:
+    def mix(self, last: StepEnd) -> tuple[Vector, Vector]:
         """The x and F of the combination."""
         k = min(self.count, self._depth)
         if k:

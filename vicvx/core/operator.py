@@ -10,6 +10,8 @@ from vicvx.clock import Clock
 from vicvx.errors import InputError
 from vicvx.sets.layout import ArrayLayout, Layout
 
+CLEAR_OF_ROUNDING = 1e3  # a change of F by fewer units in its last place has hardly a digit
+
 
 class UserStopIteration(BaseException):
     """Carries a user's `StopIteration` through generators, which would rewrite it."""

@@ -46,7 +46,7 @@ class Sketcher:
     def __call__(self, times: Callable[[Vector], Vector], sizes: Vector) -> MatrixFree:
         """`sizes` are the units of the columns."""
         n = sizes.size
-        # An entry near zero would count as tiny, and its row would drown in the others' moves.
+        # An entry near zero would count as tiny, and its row would be lost in the others' rounding.
         sizes = np.maximum(sizes, np.minimum(MOST_RAISED * sizes, np.quantile(sizes, TYPICAL)))
         moves = np.random.default_rng(0).choice([-1.0, 1.0], (SAMPLES, n)) * sizes
         samples = np.array([times(move) for move in moves])

@@ -24,7 +24,7 @@ BLOCKED = 0.01  # a longer trial that adds only this share to the move was stopp
 ENDLESS = 1e30  # a move over which F is still flat shows that it has no slope to find
 
 
-class Landing(NamedTuple):
+class StepEnd(NamedTuple):
     """A point of X, F there, and F plus the normal that the projection showed."""
 
     x: Vector
@@ -41,7 +41,7 @@ class Stepper:
     def project(self, x: Vector, f: Vector, step: float) -> Vector:
         return self._projector.project(x - step * self.metric.solve(f), step)
 
-    def land(self, x: Vector, f: Vector, step: float) -> Landing | None:
+    def advance(self, x: Vector, f: Vector, step: float) -> StepEnd | None:
         """The step from x along −f, or None if F is not defined where it ends."""
         self._trend.begin_at(x)
         target = self.metric.solve(f) * -step
@@ -55,38 +55,38 @@ class Stepper:
         imbalance = self.metric.apply(target - y)
         imbalance /= step
         imbalance += f_y
-        return Landing(y, f_y, imbalance)
+        return StepEnd(y, f_y, imbalance)
 
-    def iterate(self, landing: Landing, method: str) -> Iterate:
-        x, f, imbalance = landing
+    def iterate(self, end: StepEnd, method: str) -> Iterate:
+        x, f, imbalance = end
         return self._trend.rated(self._problem.bounded(x, f, method, imbalance))
 
-    def first_step(self, start: Iterate) -> tuple[float, Landing | None]:
+    def first_step(self, start: Iterate) -> tuple[float, StepEnd | None]:
         """A step near 1/slope whatever the units, and the last trial that led to it."""
         x, f = start.x, start.f
         push = largest(self.metric.solve(f))
         size = largest(x) or 1.0
         step = size / 2 / push if push else 1.0
-        landing, shortened, shorter = None, False, 0.0
+        end, shortened, shorter = None, False, 0.0
         for _ in range(MOST_TRIALS):
-            trial = self.land(x, f, step)
+            trial = self.advance(x, f, step)
             if trial is None:
                 step, shortened = step / UNDEFINED, True
                 continue
             moved = norm(trial.x - x)
             if not moved:
                 return step, trial
-            if shorter and landing is not None and norm(trial.x - landing.x) < BLOCKED * moved:
-                return shorter, landing
-            landing, shorter = trial, 0.0
-            ratio = step * self.metric.slope(landing.x - x, landing.f - f)
+            if shorter and end is not None and norm(trial.x - end.x) < BLOCKED * moved:
+                return shorter, end
+            end, shorter = trial, 0.0
+            ratio = step * self.metric.slope(end.x - x, end.f - f)
             if ratio > MOST_RATIO:
                 step, shortened = step / min(ratio, MOST_CHANGE), True
             elif ratio > LEAST_RATIO:
-                return step / ratio, landing
+                return step / ratio, end
             elif shortened or moved > ENDLESS:
                 break
             else:
                 growth = MOST_CHANGE if ratio < AIMED_RATIO / MOST_CHANGE else AIMED_RATIO / ratio
                 shorter, step = step, step * growth
-        return step, landing
+        return step, end

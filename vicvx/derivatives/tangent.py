@@ -18,7 +18,7 @@ from vicvx.conic.cones.product import ConeProduct
 from vicvx.conic.form import ConicForm, PrimalDual
 from vicvx.conic.units.scaled_form import ScaledForm
 
-SOFTNESS = 2.0**-130  # the cones cap h at its inverse, which a power of two keeps exact
+REGULARIZATION = 2.0**-130  # the cones cap h at its inverse, which a power of two keeps exact
 RIGID = 1e20  # an h beyond this has met that cap
 NEAR = 1e-7  # a solution has about 8 digits, so what is this much smaller than it may be zero
 NEGLIGIBLE = 1e-11  # a multiplier this much smaller than its terms makes nothing active
@@ -69,14 +69,14 @@ class Tangent:
         z, rows, bounds = map(np.abs, self.point)
         of_w, of_v = z + bounds + A.T @ rows, A @ z + np.abs(form.b) + rows
         of_w[: form.n] += form.unit[: form.n] * terms_of_F
-        least = SOFTNESS * self.size
+        least = REGULARIZATION * self.size
         return of_w + least, form.rows.cone_max(of_v) + least
 
     def active_set(self, dw: Vector | float = 0.0, dv: Vector | float = 0.0) -> ActiveSet:
         """The active set after a small change of w and v, which chooses the side of a corner."""
         w, form = self._w + dw, self.form
         fixed = (w < form.lower) | (w > form.upper) | (form.lower == form.upper)
-        h, curved = self._cones.split(self._v + dv).stiffness(SOFTNESS)
+        h, curved = self._cones.split(self._v + dv).stiffness(REGULARIZATION)
         B = sp.eye_array(self._cones.linear, format="csr")
         if curved is not None:
             B = sp.block_diag([B, sp.csr_array(curved)], format="csr")

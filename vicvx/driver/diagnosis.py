@@ -34,10 +34,10 @@ FAULTS = {
     "interior, or be barely empty.",
     "flat": "F is nearly flat here: the relative error of {name} may be {error:.0e}.",
     "noisy": "F gave two values at one point, above all for {name}. Pass a tol that allows for it.",
-    "faded": "F has only faded to zero in {name}, by underflow or rounding. Start nearer, bound "
-    "that component, or divide its row of F by the factor that fades.",
-    "drowned": "x grew until rounding hid the constant term of F in {name}. Bound the components "
-    "that grow, or write an equation as one row rather than as two inequalities.",
+    "underflow": "F is zero in {name} only by underflow or rounding. Start nearer, bound that "
+    "component, or divide its row of F by the factor that decays.",
+    "cancellation": "x grew until rounding hid the constant term of F in {name}. Bound the "
+    "components that grow, or write an equation as one row rather than as two inequalities.",
     "inexact": "The projection onto X is inexact, with a relative error of about {error:.0e}: X "
     "may have no interior, or be barely empty.",
     "tol": "At this size of x, tol is below the accuracy of a projection.",
@@ -50,17 +50,17 @@ def explain(
     problem: Problem,
     options: Options,
     trail: Trail,
-    doubt: Verdict | None,
+    refusal: Verdict | None,
 ) -> Iterator[str]:
-    """The sentences of the message. `doubt` is the stopping rule's."""
+    """The sentences of the message. `refusal` is the stopping rule's."""
     yield HEADLINES[status]
     if math.isnan(point.residual):
         lost = "its residual is not known" if problem.is_inside(point) else "x may lie outside X"
         yield f"There was no time to project, so {lost}."
-    if doubt is None or doubt.fault in ("unbalanced", "tol"):
+    if refusal is None or refusal.fault in ("unbalanced", "tol"):
         yield _sentence(_worst_component(problem, point), problem, point)
-    if doubt is not None and doubt.fault != "unbalanced":
-        yield _sentence(doubt, problem, point)
+    if refusal is not None and refusal.fault != "unbalanced":
+        yield _sentence(refusal, problem, point)
     with suppress(OutOfTime):
         if status in (Status.stalled, Status.diverged):
             trail.add_step_from(point)

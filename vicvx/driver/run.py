@@ -58,7 +58,7 @@ class Run:
         problem, options, start = self._problem, self._options, trail.start
         self._record(start)
         if not math.isnan(start.residual) and problem.projector.error > HOPELESS_PROJECTION:
-            rule.doubt = Verdict("inexact", problem.projector.error)
+            rule.refusal = Verdict("inexact", problem.projector.error)
             return Status.stalled
         if (proof := rule.watch(start)) is not None:
             return proof
@@ -106,7 +106,7 @@ class Run:
         problem.clock.allow(math.inf)
         point = problem.measured(point.x, point.f, point.method, proof.solution)
         self._rows[-1] = self._rows[-1]._replace(residual=point.residual, gap=point.gap)
-        if problem.region.is_projection_dear:  # the user reads the method's own routes
+        if problem.region.is_projection_expensive:  # the user reads the method's own routes
             point = replace(point, solution=proof.point.solution or point.solution)
         problem.memory.method = point.method
         return self._package(Status.solved, proof.message, point)
@@ -119,7 +119,7 @@ class Run:
             status = Status.diverged
         # Where F is lost, the gap is small only because F is, so the start is the better guess.
         point = trail.best_point(only_start=rule.lost_F)
-        message = " ".join(explain(status, point, problem, self._options, trail, rule.doubt))
+        message = " ".join(explain(status, point, problem, self._options, trail, rule.refusal))
         return self._package(status, message, point)
 
     def _package(self, status: Status, message: str, point: Iterate) -> Result:

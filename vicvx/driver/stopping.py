@@ -27,16 +27,16 @@ class Proof:
 
 
 class Rule(ABC):
-    """`doubt` is why the last iterate that looked solved was refused."""
+    """`refusal` is why the last iterate that looked solved was refused."""
 
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
-        self.doubt: Verdict | None = None
+        self.refusal: Verdict | None = None
 
     @property
     def lost_F(self) -> bool:
         """Whether the iterates went where F no longer says where x should be."""
-        return self.doubt is not None and self.doubt.fault in ("faded", "drowned")
+        return self.refusal is not None and self.refusal.fault in ("underflow", "cancellation")
 
     @abstractmethod
     def watch(self, iterate: Iterate) -> Proof | None:
@@ -76,14 +76,14 @@ class WithinTolerance(Rule):
             message = f"The residual {residual:.1e} is within tol = {self._tol:g}."
             return Proof(point, message, projector.solution())
         if projector.error > SIX_DIGITS:
-            self.doubt = Verdict("inexact", projector.error)
+            self.refusal = Verdict("inexact", projector.error)
         elif residual <= self._tol:
-            self.doubt = Verdict("tol", error + hidden)
+            self.refusal = Verdict("tol", error + hidden)
         return None
 
 
 class EightDigits(Rule):
-    """The test of `verdict/judge.py`."""
+    """The default stop, by the test of `verdict/judge.py`."""
 
     def __init__(self, problem: Problem, start: Iterate) -> None:
         super().__init__(problem)
@@ -115,7 +115,7 @@ class EightDigits(Rule):
                     return Proof(zeroed, self._message(second, goal), second.solution)
         self._refused = iterate.x
         if not self.lost_F:
-            self.doubt = verdict
+            self.refusal = verdict
         return None
 
     def _message(self, verdict: Verdict, goal: float) -> str:

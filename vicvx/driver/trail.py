@@ -42,7 +42,7 @@ class Trail:
         """Of the start and each method's best, the point of X with the least gap."""
         problem, measured = self._problem, []
         candidates = [] if only_start else list(self.best.values())
-        if candidates and problem.region.is_projection_dear:
+        if candidates and problem.region.is_projection_expensive:
             return candidates[0]  # far from a solution, a projection takes longer than a solve
         if problem.is_inside(self.start) or not candidates:
             candidates.append(self.start)
@@ -56,9 +56,9 @@ class Trail:
         return min(measured, key=lambda one: one.gap, default=unmeasured)
 
     def has_diverged(self, *, lost_F: bool) -> bool:
-        """Whether the iterates went far, where X goes on. `lost_F`: F was not to be heard there."""
+        """Whether the iterates went far, where X goes on. `lost_F`: rounding hid F there."""
         start, best = self.start, min(self.best.values(), key=lambda one: one.gap, default=None)
-        if best is None or self._problem.region.is_projection_dear:
+        if best is None or self._problem.region.is_projection_expensive:
             return False
         size = largest(self._furthest.x)
         is_far = size > FAR * max(largest(start.x), np.nan_to_num(start.residual))
@@ -77,7 +77,7 @@ class Trail:
     def add_step_from(self, point: Iterate) -> None:
         """A method that stalls at once leaves no second point, so take x and y(x)."""
         problem = self._problem
-        if problem.region.is_projection_dear:
+        if problem.region.is_projection_expensive:
             return
         y = problem.within_bounds(point.x + problem.gap_at(point.x, point.f).d)
         f = problem.F(y) if is_finite(y) else y

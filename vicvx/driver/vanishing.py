@@ -9,7 +9,7 @@ from vicvx.arrays import Mask, is_finite, largest
 from vicvx.core.iterate import Iterate
 from vicvx.core.problem import Problem
 
-DUST = 1e-11  # of the largest size that x has had
+NEGLIGIBLE = 1e-11  # of the largest size that x has had
 UNSETTLED = 10  # an entry that is below this many times its last change has no digit yet
 
 
@@ -29,9 +29,11 @@ class Vanishing:
         """Without the unsettled entries that are tiny; then, if that is cheap, without them all."""
         size = np.abs(iterate.x)
         is_unsettled = (size > 0) & (size <= UNSETTLED * np.abs(iterate.x - self._earlier.x))
-        is_dust = is_unsettled & (size <= DUST * max(self._peak, largest(size)))
-        yield from self._without(iterate, is_dust)
-        if not (self._problem.projector.is_iterative or np.array_equal(is_dust, is_unsettled)):
+        is_negligible = is_unsettled & (size <= NEGLIGIBLE * max(self._peak, largest(size)))
+        yield from self._without(iterate, is_negligible)
+        if not (
+            self._problem.projector.is_iterative or np.array_equal(is_negligible, is_unsettled)
+        ):
             yield from self._without(iterate, is_unsettled)
 
     def _without(self, iterate: Iterate, entries: Mask) -> Iterator[Iterate]:

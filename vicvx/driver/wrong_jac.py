@@ -4,8 +4,8 @@ import numpy as np
 
 from vicvx.arrays import Vector, is_finite, largest, norm
 from vicvx.core.difference_steps import LEAST_SIZE
-from vicvx.core.iterate import CLEAR_OF_ROUNDING
 from vicvx.core.jacobian import GivenJacobian
+from vicvx.core.operator import CLEAR_OF_ROUNDING
 from vicvx.core.problem import Problem
 
 DIRECTIONS = 3  # one may cross a kink, but hardly all

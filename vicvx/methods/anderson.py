@@ -18,7 +18,7 @@ from vicvx.core.iterate import ESCAPED, Iterate
 from vicvx.core.mixing import History
 from vicvx.core.patience import Patience
 from vicvx.core.problem import Problem
-from vicvx.core.steps import Landing, Stepper
+from vicvx.core.steps import StepEnd, Stepper
 from vicvx.methods.extragradient import extragradient
 
 TOLERATED_RISE = 1.4  # of the imbalance, beyond which a step is refused
@@ -48,7 +48,7 @@ def anderson(problem: Problem, start: Iterate) -> Iterator[Iterate]:
 
 
 def accelerated(problem: Problem, start: Iterate) -> Iterator[Iterate]:
-    """The accelerated steps alone."""
+    """The accelerated steps, with no extragradient steps to fall back on."""
     stepper = Stepper(problem)
     history, current = _begin(problem, stepper, start)
     if current is None:
@@ -59,7 +59,7 @@ def accelerated(problem: Problem, start: Iterate) -> Iterator[Iterate]:
     patience, refusals = Patience(WINDOW, PROGRESS), 0
     while size and patience.lasts(size) and size * history.step < ESCAPED:
         was_plain = not history.count
-        trial = stepper.land(*history.mix(current), history.step)
+        trial = stepper.advance(*history.mix(current), history.step)
         if trial is None:
             history.step /= UNDEFINED if was_plain else 1
             history.count = 0
@@ -80,24 +80,24 @@ def accelerated(problem: Problem, start: Iterate) -> Iterator[Iterate]:
             history.count, history.step = 0, history.step / 2
 
 
-def _runs_up_a_tail(old: Landing, new: Landing) -> bool:
-    """Whether the step goes against F, towards where F merely fades."""
+def _runs_up_a_tail(old: StepEnd, new: StepEnd) -> bool:
+    """Whether the step goes against F, towards where F merely decays."""
     move = new.x - old.x
     return dot(old.f, move) > max(dot(new.f, move), 0) and dot(old.imbalance, move) > 0
 
 
-def _begin(problem: Problem, stepper: Stepper, start: Iterate) -> tuple[History, Landing | None]:
+def _begin(problem: Problem, stepper: Stepper, start: Iterate) -> tuple[History, StepEnd | None]:
     """The first step, with an earlier solve's history if that still fits F."""
-    history, landing = copy.deepcopy(problem.memory.history), None
+    history, end = copy.deepcopy(problem.memory.history), None
     problem.memory.history = None
     if history is not None and stepper.metric.is_identity:
-        landing = stepper.land(start.x, start.f, history.step)
-    if landing is not None and (landing.x != start.x).any():
-        ratio = history.step * stepper.metric.slope(landing.x - start.x, landing.f - start.f)
-        landing = landing if LEAST_FIT < ratio < MOST_FIT else None
-    if landing is None:
-        step, landing = stepper.first_step(start)
+        end = stepper.advance(start.x, start.f, history.step)
+    if end is not None and (end.x != start.x).any():
+        ratio = history.step * stepper.metric.slope(end.x - start.x, end.f - start.f)
+        end = end if LEAST_FIT < ratio < MOST_FIT else None
+    if end is None:
+        step, end = stepper.first_step(start)
         history = History(problem.n, stepper.metric, step)
     if problem.n <= LARGEST_REMEMBERED and stepper.metric.is_identity:
         problem.memory.history = history
-    return history, landing
+    return history, end

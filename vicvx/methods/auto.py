@@ -9,7 +9,7 @@ import numpy as np
 
 from vicvx.conic.form import Kind
 from vicvx.core.affine import Affine, recognize
-from vicvx.core.drawn_in import drawn_in
+from vicvx.core.drawn_in import nearer_start
 from vicvx.core.iterate import Iterate
 from vicvx.core.jacobian import GivenJacobian
 from vicvx.core.line_search import Armijo, LineSearch
@@ -21,7 +21,7 @@ from vicvx.methods.anderson import accelerated, anderson
 from vicvx.methods.descent import descent
 from vicvx.methods.newton.strategy import along_F, direct, on_square_system
 from vicvx.methods.newton.system import System
-from vicvx.methods.newton.ways import land
+from vicvx.methods.newton.ways import semismooth
 from vicvx.methods.runs import Best, while_fast
 
 MANY_ROWS = 50  # from which a set that is not small costs as much to project onto as to solve on
@@ -70,7 +70,7 @@ class _Stages:
 
     @cached_property
     def _nearer(self) -> Iterate:
-        return drawn_in(self._problem, self._start)
+        return nearer_start(self._problem, self._start)
 
     def specialists(self) -> Iterator[Iterate]:
         """For an affine F on a polyhedron: DAQP, and one short path of pivots."""
@@ -79,7 +79,7 @@ class _Stages:
         if self._affine and _is_small(self._problem):
             # Of several solutions, pivoting may find any. One near the start is the better guess.
             self._problem.guessed_jacobian = self._affine.M
-            yield from land(System(self._problem, self._best.point))
+            yield from semismooth(System(self._problem, self._best.point))
             yield from by_pivoting(self._problem, self._affine, self._start, most_pivots=0)
 
     def anderson_while_fast(self) -> Iterator[Iterate]:
@@ -135,7 +135,7 @@ def _is_small(problem: Problem) -> bool:
 
 
 def _daqp_goes_first(problem: Problem) -> bool:
-    """If the matrix comes free, and Anderson's projections would be as dear as DAQP's solve."""
+    """If the matrix comes free, and Anderson's projections would cost as much as DAQP's solve."""
     form = problem.region.form
     if form is None or not form.is_polyhedral or not _has_jac(problem):
         return False
@@ -150,10 +150,10 @@ def _newton_goes_first(problem: Problem) -> bool:
     """Where projections are costly, and where it was Newton's method that solved the last time."""
     form = problem.region.form
     if form is None:
-        return problem.region.is_projection_dear
+        return problem.region.is_projection_expensive
     if problem.memory.method == "newton":
         return True
     is_large = form.b.size >= MANY_ROWS and not _is_small(problem)
     has_hard_cones = bool(np.any(form.rows.kind >= Kind.PSD))
-    is_costly = is_large or has_hard_cones or form.is_lopsided or form.has_cost
+    is_costly = is_large or has_hard_cones or form.is_badly_scaled or form.has_cost
     return is_costly and problem.jacobian.cost <= COSTLY_JACOBIAN and problem.projector.is_iterative

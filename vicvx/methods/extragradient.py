@@ -25,7 +25,7 @@ def extragradient(problem: Problem, start: Iterate) -> Iterator[Iterate]:
     x, f, step = start.x, start.f, AIM * stepper.first_step(start)[0]
     patience, refusals = Patience(WINDOW, PROGRESS), 0
     while refusals < MOST_REFUSALS and largest(x) < ESCAPED:
-        y = stepper.land(x, f, step)
+        y = stepper.advance(x, f, step)
         ratio = UNDEFINED if y is None else step * stepper.metric.slope(y.x - x, y.f - f)
         if y is not None and ratio <= SAFE:
             iterate = stepper.iterate(y, "extragradient")

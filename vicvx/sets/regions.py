@@ -29,7 +29,7 @@ class Region(ABC):
     upper: Vector
     form: ConicForm | None = None
     g: Callable[[Vector], float] | None = None
-    is_projection_dear = False  # whether one projection is as hard as a whole solve
+    is_projection_expensive = False  # whether one projection is as hard as a whole solve
 
     @abstractmethod
     def projector(self, metric: Metric, clock: Clock) -> Projector:

@@ -1,9 +1,11 @@
 """Rows of F whose constant term is lost in the rounding of terms that need not be so huge.
 
-Write Fᵢ(x) = cᵢ + tᵢ(x), with tᵢ(0) = 0. Shrinking x shows tᵢ. A row is *silent* if neither Fᵢ nor
-tᵢ stands out from its error: it would be in balance at any multiple of x. That is harmless if cᵢ is
-zero, or if its terms are tied to an *anchor*, a row that does fix the size of x. Otherwise
-it has drowned.
+Write Fᵢ(x) = cᵢ + tᵢ(x), with tᵢ(0) = 0. Shrinking x shows tᵢ. A row looks *homogeneous* if neither
+Fᵢ nor tᵢ stands out from its error: it would be in balance at any multiple of x. That is harmless
+if cᵢ is zero, or if its terms are tied to an *anchor*, a row that does fix the size of x. Otherwise
+cᵢ has been lost to cancellation.
+
+Minty's lemma gives no witness here: far along a ray, ⟨F(z), z − x⟩ is itself lost in rounding.
 """
 
 import numpy as np
@@ -15,45 +17,50 @@ from vicvx.core.iterate import Iterate
 from vicvx.core.jacobian import GivenJacobian
 from vicvx.verdict.probes import Probes
 
-HEARD = 1e6  # a term counts if it is this many times its row's error: six digits of it are right
-LOUD = 1e-2  # and it always counts if it is this share of its row
+SIGNIFICANT = (
+    1e6  # a term counts if it is this many times its row's error: six digits of it are right
+)
+LARGE_SHARE = 1e-2  # and it always counts if it is this share of its row
 SHRINK = 1e-3  # the share by which x shrinks: long enough that rounding does not pass for a term
 DOMINANT = 1e3  # a value this many times its variation is a constant term
 CHEAP = 100  # unknowns up to which a Jacobian is worth its cost here
 
 
 class Terms:
-    """What can be heard in each row at x. `errors` are the rows' backward errors."""
+    """The terms that stand out from each row's error at x. `errors` are the backward errors."""
 
     def __init__(self, probes: Probes, variation: Vector, errors: Vector) -> None:
         self._probes, self._variation = probes, variation
         errors = np.maximum(errors, probes.problem.F.precision)
-        self._audible = np.minimum(HEARD * errors, LOUD) * variation
+        self._least_term = np.minimum(SIGNIFICANT * errors, LARGE_SHARE) * variation
         self._worst_error = largest(errors)
         self._growing = np.abs(probes.change(-probes.x, max(SHRINK, probes.length)))
-        self.is_silent = np.maximum(np.abs(probes.f), self._growing) <= self._audible
+        self.is_homogeneous = np.maximum(np.abs(probes.f), self._growing) <= self._least_term
         # A true slope is about the same over a short way and a long one.
         near, far = variation, self._growing
-        is_flat = np.minimum(near, far) <= LOUD * np.maximum(near, far)
+        is_flat = np.minimum(near, far) <= LARGE_SHARE * np.maximum(near, far)
         self.has_lost_slope = is_flat & (probes.f == 0)
 
-    def drowned_row(self, base: Iterate) -> int | None:
+    def cancelled_row(self, base: Iterate) -> int | None:
         """`base` is so near zero that F has only its constant terms left."""
         constant = np.abs(base.f)
-        drowned = self.is_silent & (constant > 0) & (constant < self._audible)
-        if drowned.any():  # the bounds may keep `base` from zero, or F may be of degree zero
+        is_lost = self.is_homogeneous & (constant > 0) & (constant < self._least_term)
+        if is_lost.any():  # the bounds may keep `base` from zero, or F may be of degree zero
             variation = Probes(self._probes.problem, base).variation(np.abs(base.x), count=2)
-            drowned &= constant > DOMINANT * variation
-        if drowned.any():
-            drowned &= ~self._anchored()
-        return int(drowned.argmax()) if drowned.any() else None
+            is_lost &= constant > DOMINANT * variation
+        if is_lost.any():
+            is_lost &= ~self._anchored()
+        return int(is_lost.argmax()) if is_lost.any() else None
 
     def _anchored(self) -> Mask:
         """An anchor fixes a size for x: by a constant term, or by pressing x against a side of X.
 
         It must stand out from the worst error of any row, since it vouches for the others.
         """
-        probes, strong = self._probes, min(HEARD * self._worst_error, LOUD) * self._variation
+        probes, strong = (
+            self._probes,
+            min(SIGNIFICANT * self._worst_error, LARGE_SHARE) * self._variation,
+        )
         is_pressed = np.abs(probes.f) > strong
         is_anchor = np.where(is_pressed, probes.x != 0, self._growing > strong)
         J = _slopes(probes)
@@ -67,7 +74,7 @@ class Terms:
             return bool(np.any(rows & (response > strong)))
 
         # With no slopes to be had, the rows' own entries stand for their terms.
-        is_tied = acts_on(self.is_silent, is_anchor) or acts_on(is_anchor, self.is_silent)
+        is_tied = acts_on(self.is_homogeneous, is_anchor) or acts_on(is_anchor, self.is_homogeneous)
         return np.full(probes.x.size, is_tied)
 
 

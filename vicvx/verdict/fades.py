@@ -2,7 +2,7 @@
 
 Such a row is zero and flat at x, like a true plateau such as min(x − 5, 0). They differ at the
 plateau's edge, which bisection finds on the way from a point where the row is not zero. Towards a
-root, F falls by orders of magnitude within the last stretch. A fade just drops its last bit.
+root, F falls by orders of magnitude within the last stretch. An underflow just drops its last bit.
 """
 
 import math
@@ -25,11 +25,11 @@ MOST_EDGES = 30  # plateaus that are followed to their edge, at about 50 values 
 Way = Callable[[float], Vector]  # |F| at a share of the way to x
 
 
-def faded_row(probes: Probes, has_lost_slope: Mask, origin: Iterate) -> int | None:
-    """The first row that fades on the way from `origin` to x."""
+def underflowed_row(probes: Probes, has_lost_slope: Mask, origin: Iterate) -> int | None:
+    """The first row that underflows on the way from `origin` to x."""
     way, height = partial(_height, probes, origin.x), np.abs(origin.f)
     for row in _plateaus(way, np.flatnonzero(has_lost_slope & (height > 0))):
-        if _fades(way, row, height[row]):
+        if _underflows(way, row, height[row]):
             return int(row)
     return None
 
@@ -47,7 +47,7 @@ def _plateaus(way: Way, rows: Indices) -> Indices:
     return rows[:: 1 + rows.size // MOST_EDGES]
 
 
-def _fades(way: Way, row: int, first: float) -> bool:
+def _underflows(way: Way, row: int, first: float) -> bool:
     """`first` is the row's value where the way begins."""
     before, after, last = 0.0, 1.0, first
     while after - before > BRACKET * after and after > LEAST_SHARE:

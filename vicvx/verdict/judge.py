@@ -4,8 +4,8 @@
    (`balance.py`);
 2. the imbalance that is left, unless it is rounding, does not point along a flat direction of F
    (`forward_error.py`);
-3. F still says where x should be: it is not noisy, and no row has faded (`fades.py`) or drowned
-   (`drowning.py`).
+3. F still says where x should be: it is not noisy, and no row is zero only by underflow
+   (`underflow.py`) or has lost its constant term to cancellation (`cancellation.py`).
 """
 
 import math
@@ -20,7 +20,7 @@ from vicvx.core.problem import Problem
 from vicvx.sets.projectors.base import Solution
 from vicvx.verdict.balance import Balance, Scales
 from vicvx.verdict.drowning import Terms
-from vicvx.verdict.fades import faded_row
+from vicvx.verdict.fades import underflowed_row
 from vicvx.verdict.floors import with_least_constants, with_least_sizes
 from vicvx.verdict.forward_error import forward_error
 from vicvx.verdict.probes import Probes
@@ -33,7 +33,9 @@ REPEATS = 8  # values of a noisy F. Even among thousands of points, no luck last
 FLATTEST = 1e5  # the condition number up to which the work that is lost vouches for x
 SLACK = 3  # an estimate may be off by this factor
 
-Fault = Literal["", "unbalanced", "outside", "inexact", "flat", "noisy", "faded", "drowned", "tol"]
+Fault = Literal[
+    "", "unbalanced", "outside", "inexact", "flat", "noisy", "underflow", "cancellation", "tol"
+]
 
 
 @dataclass
@@ -55,7 +57,7 @@ def judge(problem: Problem, point: Iterate, start: Iterate, goal: float) -> Verd
     """`start` is only a second place at which F is known."""
     probes, push = Probes(problem, point), np.abs(point.f)
     variation = OWN_SHARE * push + probes.variation(np.abs(point.x))
-    if problem.region.is_projection_dear:
+    if problem.region.is_projection_expensive:
         error = problem.region.certified_error(point.x, point.f, variation + push, point.solution)
         if error is not None:
             return Verdict("" if error <= goal else "unbalanced", error, solution=point.solution)
@@ -65,7 +67,7 @@ def judge(problem: Problem, point: Iterate, start: Iterate, goal: float) -> Verd
         _imbalance(balance, goal)
         or _flatness(scales, probes, balance, goal)
         or _noise(probes, balance, variation, goal)
-        or _silence(probes, balance, own_variation, start)
+        or _lost_terms(probes, balance, own_variation, start)
         or Verdict("", max(balance.error, balance.excused))
     )
     verdict.solution = balance.solution
@@ -76,7 +78,7 @@ def imbalance_of(problem: Problem, point: Iterate) -> Verdict:
     """The first condition alone, roughly, to tell the user where a failed point is worst."""
     probes, size = Probes(problem, point), np.abs(point.x)
     variation = np.abs(point.f) + probes.variation(size)
-    if problem.region.is_projection_dear:
+    if problem.region.is_projection_expensive:
         error = problem.region.certified_error(point.x, point.f, variation, point.solution)
         return Verdict("unbalanced", error or 0.0, int(np.argmax(variation * size)))
     balance = Scales(probes).weigh(size, variation)
@@ -111,16 +113,18 @@ def _noise(probes: Probes, balance: Balance, variation: Vector, goal: float) -> 
     return None
 
 
-def _silence(probes: Probes, balance: Balance, variation: Vector, start: Iterate) -> Verdict | None:
+def _lost_terms(
+    probes: Probes, balance: Balance, variation: Vector, start: Iterate
+) -> Verdict | None:
     terms = Terms(probes, variation, balance.errors)
-    if not (terms.is_silent.any() or terms.has_lost_slope.any()):
+    if not (terms.is_homogeneous.any() or terms.has_lost_slope.any()):
         return None
     base = probes.near_zero()
     for origin in (start, base):
-        if (row := faded_row(probes, terms.has_lost_slope, origin)) is not None:
-            return Verdict("faded", balance.error, row)
-    row = terms.drowned_row(base)
-    return None if row is None else Verdict("drowned", balance.error, row)
+        if (row := underflowed_row(probes, terms.has_lost_slope, origin)) is not None:
+            return Verdict("underflow", balance.error, row)
+    row = terms.cancelled_row(base)
+    return None if row is None else Verdict("cancellation", balance.error, row)
 
 
 def _weighed_on_box(

@@ -18,7 +18,7 @@ REACH = 100.0  # brackets a logarithm: exp(−REACH) is lost in any sum
 class Split(NamedTuple):
     s: Vector
     multiplier: Vector
-    # From a softness δ to B's stored entries and to h, which is at most 1/δ.
+    # From a regularization δ to B's stored entries and to h, which is at most 1/δ.
     derivative: Callable[[float], tuple[Vector, Vector]]
 
 
@@ -44,9 +44,9 @@ def split_scalars(v: Vector, mu: float | Vector) -> tuple[Vector, Vector]:
     return s + shift, multiplier + shift
 
 
-def stiffness(s: Vector, multiplier: Vector, softness: float) -> Vector:
-    """λ/s, held below 1/softness."""
-    return multiplier / (s + softness * multiplier + TINY)
+def stiffness(s: Vector, multiplier: Vector, delta: float) -> Vector:
+    """The ratio λ/s, regularized so that it stays below 1/delta."""
+    return multiplier / (s + delta * multiplier + TINY)
 
 
 def block_pattern(count: int, rows: Indices, columns: Indices) -> tuple[Indices, Indices]:

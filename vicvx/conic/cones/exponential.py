@@ -46,20 +46,20 @@ class ExponentialCones:
         curved = (~(inside | polar | face)).nonzero()[0]
         if curved.size == x.size:
             s, multiplier, derivative = self._curved(points, curved)
-            return Split(s.ravel(), multiplier.ravel(), lambda soft: _flat(*derivative(soft)))
+            return Split(s.ravel(), multiplier.ravel(), lambda delta: _flat(*derivative(delta)))
         s = np.where(inside, points, 0.0).T.copy()
         s[face, 0], s[face, 2] = np.minimum(x[face], 0), np.maximum(z[face], 0)
         multiplier = s - points.T
         if curved.size:
             s[curved], multiplier[curved], on_boundary = self._curved(points[:, curved], curved)
 
-        def stiffness_at(softness: float) -> tuple[Vector, Vector]:
+        def stiffness_at(delta: float) -> tuple[Vector, Vector]:
             # Off the curved side, x's axis stands for the normal, and each axis is held or free.
             B, h = np.ones((x.size, 8)), np.zeros((x.size, 4))
             B[:, 1:3] = 0
-            h[:, [0, 2, 3]] = np.where((multiplier != 0) | polar[:, None], 1 / softness, 0.0)
+            h[:, [0, 2, 3]] = np.where((multiplier != 0) | polar[:, None], 1 / delta, 0.0)
             if curved.size:
-                B[curved], h[curved] = on_boundary(softness)
+                B[curved], h[curved] = on_boundary(delta)
             return _flat(B, h)
 
         return Split(s.ravel(), multiplier.ravel(), stiffness_at)
@@ -89,13 +89,13 @@ class ExponentialCones:
         reach = np.full(x0.size, SMOOTHED_REACH)
         self._last_ratio = rho = find_roots(equation, -reach, reach, self._last_ratio)
 
-        def derivative(softness: float) -> tuple[Vector, Vector]:
+        def derivative(delta: float) -> tuple[Vector, Vector]:
             one, size = np.ones(y.size), np.hypot(y, z)
             normal = np.array([-z, (rho - 1) * z, y])
             length = np.sqrt((normal * normal).sum(axis=0))
             B = np.array([*(normal / length), 0 * one, z / size, -y / size, one, one])
             slack = np.array([mu * (z / length) ** 2, y * (z / size) ** 2, y * y, z * z])
-            h = stiffness(slack, np.array([push * push, push, mu * one, mu * one]), softness)
+            h = stiffness(slack, np.array([push * push, push, mu * one, mu * one]), delta)
             return _flat(B.T, h.T)
 
         s, multiplier = [y * rho - mu / push, y, z], [-push, push * (rho - 1) + mu / y, z_push]
@@ -161,14 +161,14 @@ def _on_boundary(points: Vector, rho: Vector) -> Split:
     np.copyto(push, np.maximum(length * up - z, 0), where=~rising)
     normal = np.array([-up, shifted * up, down])
 
-    def derivative(softness: float) -> tuple[Vector, Vector]:
+    def derivative(delta: float) -> tuple[Vector, Vector]:
         # Two forms of one direction on the tangent plane: take the one far from the normal.
         bend = np.array([~rising, np.where(rising, 1, -rho), np.where(rising, -down, 0)])
         bend_squared = (bend * bend).sum(axis=0)
         B, h = np.ones((8, rho.size)), np.zeros((4, rho.size))
         B[:3] = normal / np.sqrt((normal * normal).sum(axis=0))
         B[3:6] = bend / np.sqrt(bend_squared)
-        h[0], h[1] = 1 / softness, stiffness(length * down, push * up * bend_squared, softness)
+        h[0], h[1] = 1 / delta, stiffness(length * down, push * up * bend_squared, delta)
         return B.T, h.T
 
     return Split((length * np.array([rho * down, down, up])).T, (push * normal).T, derivative)

@@ -46,12 +46,12 @@ class PowerCones:
         self._last_root[curved] = theta
         s[curved], multiplier[curved], on_boundary = boundary.split(theta)
 
-        def derivative(softness: float) -> tuple[Vector, Vector]:
+        def derivative(delta: float) -> tuple[Vector, Vector]:
             # At the tip, the axes hold x, and the first normal, as z's axis, holds z.
             B, h = np.ones((count, 5 * k + 2)), np.zeros((count, 2 * k + 2))
             B[:, 3 * k : 4 * k] = 0
-            h[polar & ~inside, :k] = h[polar & ~inside, 2 * k] = 1 / softness
-            B[curved], h[curved] = on_boundary(softness)
+            h[polar & ~inside, :k] = h[polar & ~inside, 2 * k] = 1 / delta
+            B[curved], h[curved] = on_boundary(delta)
             return B.ravel(), h.ravel()
 
         return Split(s.ravel(), multiplier.ravel(), derivative)
@@ -84,17 +84,17 @@ class _Boundary:
     def split(self, theta: Vector) -> Split:
         alpha, mu, sign, (omega, r, P, x, push) = self._alpha, self._mu, self._sign, self._at(theta)
 
-        def derivative(softness: float) -> tuple[Vector, Vector]:
+        def derivative(delta: float) -> tuple[Vector, Vector]:
             length, gradient = np.hypot(P, x), alpha * P / x
             bends = np.empty((len(x), 2 * x.shape[1]))
             bends[:, 0::2], bends[:, 1::2] = P / length, -sign * x / length
             steep = 1 + (gradient * gradient).sum(axis=1, keepdims=True)
             normals = np.hstack([gradient, -sign, gradient, sign]) / np.sqrt(steep)
             margin = 2 * mu / omega / (P + r)  # P − |z|
-            of_axes = stiffness(x * x, mu * (1 - alpha), softness)
-            of_bends = stiffness(x * x, omega * alpha * length * length, softness)
-            of_near_side = stiffness(2 * margin, steep * omega * np.abs(3 * r - P), softness)
-            of_far_side = stiffness((P + r) ** 2, mu * steep, softness)
+            of_axes = stiffness(x * x, mu * (1 - alpha), delta)
+            of_bends = stiffness(x * x, omega * alpha * length * length, delta)
+            of_near_side = stiffness(2 * margin, steep * omega * np.abs(3 * r - P), delta)
+            of_far_side = stiffness((P + r) ** 2, mu * steep, delta)
             h = np.hstack([of_axes, of_bends, np.copysign(of_near_side, 3 * r - P), of_far_side])
             return np.hstack([np.ones(x.shape), bends, normals]), h
 

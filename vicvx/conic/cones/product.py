@@ -15,16 +15,25 @@ from vicvx.conic.cones.power import PowerCones
 from vicvx.conic.cones.second_order import SecondOrderCones
 from vicvx.conic.cones.semidefinite import SemidefiniteCones
 from vicvx.conic.form import Kind, Rows
-from vicvx.conic.step_system import Stiffness
 
 # A matrix is quicker dense up to this many entries, or this many for each stored one.
 SMALL, SPARSE = 40_000, 8
 
 
+class Stiffness(NamedTuple):
+    """The multipliers change by Bᵀ diag(h) B times a move out of the cone.
+
+    B is the identity on the linear rows, and `basis` on the rest.
+    """
+
+    h: Vector
+    basis: Matrix | None
+
+
 class ProductSplit(NamedTuple):
     s: Vector
     multiplier: Vector
-    stiffness: Callable[[float], Stiffness]  # from a softness δ; h is at most 1/δ
+    stiffness: Callable[[float], Stiffness]  # from a regularization δ; h is at most 1/δ
 
 
 class ConeProduct:
@@ -50,14 +59,14 @@ class ConeProduct:
             s[rows], multiplier[rows], derivative = group.split(v[rows], mu)
             derivatives.append(derivative)
 
-        def stiffness_at(softness: float) -> Stiffness:
-            h = np.full(linear, 1 / softness)
+        def stiffness_at(delta: float) -> Stiffness:
+            h = np.full(linear, 1 / delta)
             if linear > equalities:
-                h[signed] = stiffness(s[signed], multiplier[signed], softness)
+                h[signed] = stiffness(s[signed], multiplier[signed], delta)
             if not derivatives:
                 return Stiffness(h, None)
-            values, weights = zip(*[each(softness) for each in derivatives], strict=True)
-            return Stiffness(np.concatenate([h, *weights]), self._turn(np.concatenate(values)))
+            values, weights = zip(*[each(delta) for each in derivatives], strict=True)
+            return Stiffness(np.concatenate([h, *weights]), self._basis(np.concatenate(values)))
 
         return ProductSplit(s, multiplier, stiffness_at)
 
@@ -70,14 +79,14 @@ class ConeProduct:
             height, width = int(rows[-1][-1]) + 1, width + group.size
         return np.concatenate(rows), np.concatenate(columns), (height, width)
 
-    def _turn(self, values: Vector) -> Matrix:
+    def _basis(self, values: Vector) -> Matrix:
         rows, columns, shape = self._pattern
         if shape[0] * shape[1] > max(SMALL, SPARSE * values.size):
             row_starts = np.searchsorted(rows, np.arange(shape[0] + 1))
             return sp.csr_array((values, columns, row_starts), shape)
-        turn = np.zeros(shape)
-        turn[rows, columns] = values
-        return turn
+        basis = np.zeros(shape)
+        basis[rows, columns] = values
+        return basis
 
 
 def _groups(rows: Rows) -> Iterator[Cones]:

@@ -34,9 +34,9 @@ class SecondOrderCones:
         s, multiplier = (s_sum / total)[cone] * tail, (-dual_sum / total)[cone] * tail
         s[heads], multiplier[heads] = s_sum / 2, dual_sum / 2
 
-        def derivative(softness: float) -> tuple[Vector, Vector]:
-            across = stiffness(s_sum, dual_sum, softness)
-            extra = stiffness(s_values, dual_values, softness) - across
+        def derivative(delta: float) -> tuple[Vector, Vector]:
+            across = stiffness(s_sum, dual_sum, delta)
+            extra = stiffness(s_values, dual_values, delta) - across
             direction = (np.sqrt(0.5) / (radius + TINY))[cone] * tail
             head = self._half_head
             B = np.concatenate([self._ones, head + direction, head - direction])

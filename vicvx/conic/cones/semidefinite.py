@@ -42,11 +42,11 @@ class SemidefiniteCones:
         def rebuilt(spectrum: Vector) -> Vector:
             return np.ravel(((Q * spectrum[:, None]) @ Q.mT)[:, i, j] * weight)
 
-        def derivative(softness: float) -> tuple[Vector, Vector]:
+        def derivative(delta: float) -> tuple[Vector, Vector]:
             left, right = Q.mT[:, i], Q.mT[:, j]
             B = left[:, :, i] * right[:, :, j] + left[:, :, j] * right[:, :, i]
             B *= np.outer(weight, weight / 2)
             s_sum, dual_sum = (part[:, i] + part[:, j] for part in (s_values, dual_values))
-            return B.ravel(), stiffness(s_sum, dual_sum, softness).ravel()
+            return B.ravel(), stiffness(s_sum, dual_sum, delta).ravel()
 
         return Split(rebuilt(s_values), rebuilt(dual_values), derivative)

@@ -2,7 +2,7 @@
 
     z = U z̃,    Ã = R⁻¹ T A U,    b̃ = R⁻¹ T b,    λ = Tᵀ R⁻¹ λ̃,    ν = U⁻¹ ν̃.
 
-U holds the units of z. The turn T maps each cone onto itself so that its rows are equally large,
+U holds the units of z. T maps each cone onto itself so that its rows are equally large,
 and R, which is one number for each cone, brings the largest entry of its rows near one.
 """
 
@@ -39,11 +39,11 @@ class ScaledForm:
         self.original, self.is_scaled = form, curvature is not None
         is_round = np.all(form.rows.kind <= Kind.SOC)
         logs = np.zeros(form.b.size) if is_round or curvature is None else _logs(form, x_sizes)
-        self._turn = None if is_round else _turn_cones(form, logs)
-        if self._turn is not None:
+        self._transform = None if is_round else _cone_transform(form, logs)
+        if self._transform is not None:
             kind = np.where(form.rows.kind == Kind.ROTATED, Kind.SOC, form.rows.kind)
             rows = replace(form.rows, kind=kind)
-            form = replace(form, A=self._turn @ form.A, b=self._turn @ form.b, rows=rows)
+            form = replace(form, A=self._transform @ form.A, b=self._transform @ form.b, rows=rows)
         ones = np.ones(form.width), np.ones(form.b.size)
         self.unit, self._row_unit = ones if curvature is None else _units(form, curvature)
         A = form.A
@@ -56,7 +56,7 @@ class ScaledForm:
 
     def with_sides(self, form: ConicForm) -> "ScaledForm | None":
         """For a form with another b and other bounds; None if the units depend on those."""
-        if self._turn is not None or np.any(self.rows.kind > Kind.SOC):
+        if self._transform is not None or np.any(self.rows.kind > Kind.SOC):
             return None
         twin = copy(self)
         twin.original = form
@@ -72,29 +72,29 @@ class ScaledForm:
     def row_map(self) -> Matrix:
         """R⁻¹ T, which takes the rows of the form to those of this one."""
         by_unit = sp.diags_array(1 / self._row_unit, shape=(self.b.size,) * 2, format="csr")
-        return by_unit if self._turn is None else by_unit @ self._turn
+        return by_unit if self._transform is None else by_unit @ self._transform
 
     def to_form(self, point: PrimalDual, factor: float = 1.0) -> PrimalDual:
         """With the multipliers times `factor`."""
         rows = point.rows * (factor / self._row_unit)
-        rows = rows if self._turn is None else self._turn.T @ rows
+        rows = rows if self._transform is None else self._transform.T @ rows
         return PrimalDual(point.z * self.unit, rows, point.bounds * (factor / self.unit))
 
     def from_form(self, point: PrimalDual) -> PrimalDual:
-        rows = point.rows if self._turn is None else self._turn_back @ point.rows
+        rows = point.rows if self._transform is None else self._inverse_transpose @ point.rows
         return PrimalDual(point.z / self.unit, rows * self._row_unit, point.bounds * self.unit)
 
     @cached_property
-    def _turn_back(self) -> Matrix:
-        """The inverse transpose of the turn, whose blocks are 1-by-1 or 2-by-2."""
-        turn = sp.coo_array(self._turn)
-        diagonal, off = turn.diagonal(), turn.row != turn.col
-        i, j, value = turn.row[off], turn.col[off], turn.data[off]
+    def _inverse_transpose(self) -> Matrix:
+        """The inverse transpose of the transform, whose blocks are 1-by-1 or 2-by-2."""
+        transform = sp.coo_array(self._transform)
+        diagonal, off = transform.diagonal(), transform.row != transform.col
+        i, j, value = transform.row[off], transform.col[off], transform.data[off]
         partner, across = np.arange(diagonal.size), np.zeros(diagonal.size)
         partner[i], partner[j], across[i] = j, i, value
         determinant = diagonal * diagonal[partner] - across * across[partner]
         main = sp.diags_array(diagonal[partner] / determinant)
-        return main + sp.csr_array((-value / determinant[i], (j, i)), turn.shape)
+        return main + sp.csr_array((-value / determinant[i], (j, i)), transform.shape)
 
 
 def _logs(form: ConicForm, x_sizes: Vector | None) -> Vector:
@@ -109,7 +109,7 @@ def _logs(form: ConicForm, x_sizes: Vector | None) -> Vector:
     return logs
 
 
-def _turn_cones(form: ConicForm, logs: Vector) -> Matrix | None:
+def _cone_transform(form: ConicForm, logs: Vector) -> Matrix | None:
     """T, or None for the identity."""
     rows, m = form.rows, form.b.size
     p = np.flatnonzero(rows.first & (rows.kind == Kind.ROTATED))

@@ -1,9 +1,9 @@
-"""The order in which Newton's method tries its ways.
+"""The order in which Newton's method tries its iterations.
 
-    land      plain semismooth steps, which are all that a good start needs
-    a path    the backbone for a monotone F: interior on a polyhedron, and Josephy's on a curved set
-    proximal  it follows F, and does not mind kinks
-    direct    a path that stays near the start, and also finds answers that F points away from
+    semismooth   plain steps, which are all that a good start needs
+    a path       for a monotone F: an interior one on a polyhedron, and Josephy's on a curved set
+    proximal     the proximal point method, which follows F and does not mind kinks
+    direct       a path that stays near the start, and also finds answers that F points away from
 
 The driver stops it at the first solution.
 """
@@ -19,13 +19,13 @@ from vicvx.conic.matrix_free import explicit
 from vicvx.conic.smoothing import smoothing_path
 from vicvx.conic.tiles import Cells
 from vicvx.conic.units.from_equations import is_unpaired
-from vicvx.core.drawn_in import drawn_in
+from vicvx.core.drawn_in import nearer_start
 from vicvx.core.iterate import Iterate
 from vicvx.core.linearization import first_jacobian
 from vicvx.core.problem import Problem
 from vicvx.methods.newton.josephy import josephy_path
 from vicvx.methods.newton.system import NEARLY, System
-from vicvx.methods.newton.ways import follow, land, proximal
+from vicvx.methods.newton.ways import follow, proximal, semismooth
 
 LARGE = 200  # unknowns from which a way that is unlikely to arrive costs too much
 
@@ -33,7 +33,7 @@ LARGE = 200  # unknowns from which a way that is unlikely to arrive costs too mu
 def newton(problem: Problem, start: Iterate) -> Iterator[Iterate]:
     yield from on_square_system(problem, start, start)
     yield from along_F(problem, start)
-    nearer = drawn_in(problem, start)
+    nearer = nearer_start(problem, start)
     if nearer is not start:
         yield from along_F(problem, nearer)
     yield from direct(problem, start)
@@ -44,7 +44,7 @@ def along_F(problem: Problem, start: Iterate) -> Iterator[Iterate]:
     system = System(problem, start)
     is_warm, is_polyhedral = start.solution is not None, system.form.is_polyhedral
     if is_warm or (_is_small(system) and not is_polyhedral):
-        yield from land(system)
+        yield from semismooth(system)
     if _is_contact(system.form):
         attempt = yield from proximal(system)
         yield from _paths(system)

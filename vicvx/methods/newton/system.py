@@ -50,14 +50,14 @@ class System:
         """Near x = 0 no relative error gets small, but the residual itself does."""
         return point.residual <= EXACT * self.problem.F.coarseness * self.first.residual < math.inf
 
-    def iterate(self, point: Point, *, landed: bool) -> Iterate:
-        """In the user's units. The driver tests only those that have landed."""
+    def iterate(self, point: Point, *, converged: bool) -> Iterate:
+        """In the user's units. The driver tests only those that have converged."""
         problem, operator, n = self.problem, self.operator, self.problem.n
         solution = operator.unscaled(point.primal_dual)
         x, f = problem.within_bounds(solution.z[:n]), operator.plain_value(point.z)
         push = norm(problem.metric.solve(point.dual_residual[:n] / operator.force_unit))
         outside = (norm(point.primal_residual) + point.offset) * largest(operator.unit)
-        residual, error = push + outside, 0.0 if landed else math.inf
+        residual, error = push + outside, 0.0 if converged else math.inf
         return Iterate(x, f, "newton", residual, residual * residual / 2, solution, error)
 
 
@@ -74,11 +74,11 @@ class Attempt:
 
     @property
     def has_gained(self) -> bool:
-        """At least a digit."""
+        """Whether the best point has a digit more than the first."""
         return _distance(self.best_point) < _distance(self.system.first) / 10
 
-    def report(self, point: Point, *, landed: bool) -> Iterate:
-        self.last = self.system.iterate(point, landed=landed)
+    def report(self, point: Point, *, converged: bool) -> Iterate:
+        self.last = self.system.iterate(point, converged=converged)
         if _distance(point) <= _distance(self.best_point):
             self.best_point, self.best = point, self.last
         return self.last

@@ -19,19 +19,19 @@ from vicvx.verdict.balance import SIX_DIGITS
 
 # Relative residuals
 ROUGH = 1e-4  # what an interior-point method reaches on nearly any set
-LANDED = 1e-14  # rounding, in a row of many terms
+CONVERGED = 1e-14  # rounding, in a row of many terms
 ENOUGH = NEARLY / LEAST_CONDITION  # what no step can reduce from here is F's own noise
 
-LANDING_STEPS = 12  # plain steps that take longer are crawling, perhaps up a tail
-LANDING_PATIENCE = 2  # idle steps
+PLAIN_STEPS = 12  # plain steps that take longer are crawling, perhaps up a tail
+PLAIN_PATIENCE = 2  # idle steps
 IDLE_MOVES, LAST_IDLE_MOVES = 40, 4  # proximal moves in which the residual must halve
 
 
-def land(system: System) -> Iterator[Iterate]:
+def semismooth(system: System) -> Iterator[Iterate]:
     attempt = Attempt(system)
-    steps = newton.semismooth_steps(system.kkt, system.first, LANDING_PATIENCE, goal=ROUNDING)
-    for point in islice(steps, LANDING_STEPS):
-        yield attempt.report(point, landed=system.error(point) <= LANDED)
+    steps = newton.semismooth_steps(system.kkt, system.first, PLAIN_PATIENCE, goal=ROUNDING)
+    for point in islice(steps, PLAIN_STEPS):
+        yield attempt.report(point, converged=system.error(point) <= CONVERGED)
     if attempt.least_error <= ENOUGH or system.has_vanished(attempt.best_point):
         yield from settle(attempt, attempt.best_point)
 
@@ -40,7 +40,7 @@ def follow(system: System, path: newton.Path) -> Generator[Iterate, None, Attemp
     attempt, points = Attempt(system), newton.follow(system.kkt, path, system.start, ROUNDING)
     ends: list[Iterate] = []  # the path's best point and its polished twin
     for point, is_end in points:
-        yield attempt.report(point, landed=is_end and system.error(point) <= NEARLY)
+        yield attempt.report(point, converged=is_end and system.error(point) <= NEARLY)
         if is_end and system.error(point) <= SIX_DIGITS:
             ends = [*ends[-1:], attempt.last]
     if system.problem.is_box:
@@ -53,7 +53,7 @@ def follow(system: System, path: newton.Path) -> Generator[Iterate, None, Attemp
 def _last_digits(system: System, ends: list[Iterate]) -> Iterator[Iterate]:
     """In units that suit a rough answer and its multipliers. If none come, six digits must do."""
     point = newton.polish(system.kkt, system.first, ROUNDING)
-    polished = system.iterate(point, landed=system.error(point) <= NEARLY)
+    polished = system.iterate(point, converged=system.error(point) <= NEARLY)
     yield polished
     ends = [polished, *ends]
     if not system.form.is_polyhedral:
@@ -66,8 +66,8 @@ def proximal(system: System, idle_moves: int = IDLE_MOVES) -> Generator[Iterate,
     attempt, patience = Attempt(system), Patience(idle_moves, 0.5)
     for centre, has_moved in proximal_points(system.kkt, system.first):
         if has_moved:
-            is_over = system.error(centre) <= LANDED
-            yield attempt.report(centre, landed=is_over)
+            is_over = system.error(centre) <= CONVERGED
+            yield attempt.report(centre, converged=is_over)
         else:
             is_over = attempt.least_error <= ENOUGH
         if is_over or not patience.lasts(centre.residual):

@@ -23,7 +23,7 @@ BASE_COST = 0.01  # of a cold start's range of costs, so that it prefers short c
 class ColumnRegion(Region):
     """A catalogue's mixtures within the bounds of `box`, which knows who owns their multipliers."""
 
-    is_projection_dear = True
+    is_projection_expensive = True
 
     def __init__(self, catalogue: Catalogue, box: ConicRegion | None = None) -> None:
         n = catalogue.size

@@ -53,7 +53,7 @@ class ScaledProjection:
         self.P = self.level * (dense(P) if n <= SMALL else P)
 
     def linear_term(self, point: Vector, step: float) -> Vector:
-        """q."""
+        """The vector q of the objective above."""
         q = step * self.form.cost
         q[: self.form.n] -= self.unit * self.metric.apply(point)
         q *= self.level

@@ -14,7 +14,7 @@ from vicvx.clock import Clock
 from vicvx.conic.form import PrimalDual
 from vicvx.conic.interior import interior_path
 from vicvx.conic.kkt import KKT, Point
-from vicvx.conic.newton import PATIENCE, Path, follow, sharpen
+from vicvx.conic.newton import PATIENCE, Path, follow, refine
 from vicvx.conic.smoothing import smoothing_path
 from vicvx.sets.projectors.distance import Distance, ScaledProjection, curvature_for
 from vicvx.sets.projectors.solvers import with_daqp
@@ -115,7 +115,7 @@ class Search:
     def _polish(
         self, start: Point, patience: int = PATIENCE, *, stabilized: bool = False
     ) -> PrimalDual:
-        point = sharpen(self._kkt, start, patience, stabilized=stabilized)
+        point = refine(self._kkt, start, patience, stabilized=stabilized)
         solution = self._unscaled(point.primal_dual)
         self._polished = solution, point, self._weight
         return solution

@@ -55,7 +55,7 @@ class BoxSlices:
         return self._solve(point)[1]
 
     def _solve(self, point: Vector) -> tuple[Vector, Vector]:
-        """y and θ."""
+        """The projection y and the multipliers θ."""
         root = self._root_by_sorting if self._are_simplices else self._root_by_newton
         least = np.where(self._is_equation, -np.inf, 0.0)
         theta = root(point, least)
