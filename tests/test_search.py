@@ -59,7 +59,7 @@ def test_tiny_multipliers_magnify_the_error(seed):
 
 
 def test_a_wrong_candidate_is_not_taken(monkeypatch):
-    monkeypatch.setattr(search, "refine", lambda kkt, start: start)
+    monkeypatch.setattr(search, "refine", lambda kkt, start, *patience, **options: start)
     monkeypatch.setattr(search.Search, "_ends_of", lambda *arguments: iter(()))
     monkeypatch.setattr(
         Clarabel, "solve", lambda self, *arguments: self._form.original.at_rest([0.0, 0])

@@ -65,6 +65,7 @@ def interior_path(kkt: KKT, start: PrimalDual) -> Iterator[Point]:
             return
         share *= min(max(following.point.mu / (point.mu + TINY), MOST_FALL), LEAST_FALL)
         now = following
+        del directions  # frees the old factors before new ones are made
         yield now.point
         directions = pairs.linearize(now, *_regularization(share))
 

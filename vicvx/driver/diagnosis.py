@@ -57,7 +57,7 @@ def explain(
     if math.isnan(point.residual):
         lost = "its residual is not known" if problem.is_inside(point) else "x may lie outside X"
         yield f"There was no time to project, so {lost}."
-    if refusal is None or refusal.fault in ("unbalanced", "tol"):
+    if refusal is None or refusal.fault in ("unbalanced", "outside", "tol"):
         yield _sentence(_worst_component(problem, point), problem, point)
     if refusal is not None and refusal.fault != "unbalanced":
         yield _sentence(refusal, problem, point)
