@@ -42,6 +42,19 @@ def test_a_second_solve_leaves_a_payoff_that_has_gone_flat():
         assert_allclose(q.value, top.value / 4)
 
 
+def test_a_product_utility_of_goods_in_very_different_units():
+    x, prices = cp.Variable(4, nonneg=True), np.array([1e-2, 1, 30, 1e3])
+    solved([Player(x, cp.Maximize(cp.prod(x)), [prices @ x <= 100])])
+    assert_allclose(x.value, 25 / prices, rtol=1e-6)
+
+
+@pytest.mark.parametrize("cost", [40, 49.9])
+def test_a_narrow_gain_at_the_end_of_a_level_stretch(cost):
+    price = cp.Variable(nonneg=True, value=500)
+    solved([Player(price, cp.Maximize((price - cost) * cp.pos(50 - price)))])
+    assert_allclose(price.value, (cost + 50) / 2)
+
+
 def contest(players, prize, power):
     efforts = [cp.Variable(nonneg=True, name=f"effort{i}") for i in range(players)]
     total = sum(e**power for e in efforts)
@@ -103,6 +116,13 @@ def test_a_weak_barrier(n, weight):
     goal = cp.Maximize(gain @ x + weight * cp.sum(cp.log(1 - cp.square(x))))
     solved([Player(x, goal, [cp.abs(cp.cumsum(x)) <= n + 10])])
     close(x.value, (np.hypot(weight, gain) - weight) / gain)
+
+
+def test_a_barrier_that_cvxpy_may_not_compile():
+    gain, x = np.random.default_rng(1).normal(size=30), cp.Variable(30)
+    solved([Player(x, cp.Maximize(gain @ x + 1e-4 * cp.log(1 - cp.sum_squares(x))))])
+    length = np.linalg.norm(gain)
+    close(x.value, gain * (np.hypot(1e-4, length) - 1e-4) / length**2)
 
 
 # Messages

@@ -29,6 +29,7 @@ ZERO = 1e-8  # a smaller size may be what a solve leaves of zero
 # The shares of the way to a bound or to a default start. What pays may be of a far smaller size.
 TO_TARGETS: Vector = np.union1d(np.linspace(1 / 8, 1, 8), 1 - 4.0 ** -np.arange(2, 14))
 SMALL_MOVE = 0.01  # the longest step that still counts against a local equilibrium
+BISECTIONS = 16  # they find the edge of a level stretch to five digits
 SHORTENINGS = 1 / 4, 1 / 32, 1 / 1000  # of a move that the constraints have cut off or bent
 GRADIENT_STEPS, ROUGH = 40, 1e-3  # they improve a reply until it moves by less than this share
 FEW_ENTRIES = 8  # a player with no more than these also moves each one alone
@@ -91,15 +92,18 @@ class BestReplies:
         tangent = np.nan_to_num(self._forces[own] + self._solution.bounds[own])
         now = payoffs.lagrangians(x, self._z, self._given)
         leads: dict[int, list[Lead]] = {}
+
+        def fall_at(direction: Vector, steps: Vector) -> Vector:
+            y = np.clip(x + steps[owners] * direction, lower, upper)
+            fall = now - payoffs.lagrangians(y, self._z, self._given)
+            return fall + np.add.reduceat(tangent * (y - x), starts[:-1])
+
         for direction, steps in self._lines(x, lower, upper, starts):
             self._clock.check()
-            best, best_step = 10 * EPS * np.abs(now), np.zeros(now.size)
-            for step in steps[steps <= SMALL_MOVE] if only_small else steps:
-                y = np.clip(x + step * direction, lower, upper)
-                fall = now - payoffs.lagrangians(y, self._z, self._given)
-                fall += np.add.reduceat(tangent * (y - x), starts[:-1])
-                is_better = np.isfinite(fall) & (fall > best)
-                best[is_better], best_step[is_better] = fall[is_better], step
+            taken = steps[steps <= SMALL_MOVE] if only_small else steps
+            best, best_step = _best_steps(
+                partial(fall_at, direction), taken, 10 * EPS * np.abs(now)
+            )
             move = np.clip(x + best_step[owners] * direction, lower, upper) - x
             for player in self._suspects.keys() & np.flatnonzero(best_step).tolist():
                 lead = Lead(move[starts[player] : starts[player + 1]], best[player])
@@ -165,7 +169,7 @@ class BestReplies:
             for y in _allowed(partial(nearest, stays=stays), x, move):
                 self._clock.check()
                 if self._pays_clearly(player, choices, z, choices.moved(y)):
-                    y = self._improved(player, choices, y)
+                    y = self._improved(player, choices, x, y)
                     amount = self._cost(player, z) - self._cost(player, choices.moved(y))
                     return Gain(role, x, y, amount)
         return None
@@ -180,19 +184,23 @@ class BestReplies:
         error += NEGLIGIBLE_FORCE * abs(self._g(z)) + choices.uncertainty(self._solution)
         return gain > error
 
-    def _improved(self, player: int, choices: Choices, y: Vector) -> Vector:
-        """By projected gradient steps. A solve from a poor reply would return to x."""
+    def _improved(self, player: int, choices: Choices, x: Vector, y: Vector) -> Vector:
+        """By projected gradient steps, each entry in its own size.
+
+        A solve from a poor reply y would return to x.
+        """
         payoffs, own = self._problem.system.payoffs, self._roles[player].columns
-        cost, radius = self._cost(player, choices.moved(y)), largest(y)
+        cost, radius = self._cost(player, choices.moved(y)), 1.0
         for _ in range(GRADIENT_STEPS):
             self._clock.check()
-            slope = payoffs.slopes(player, choices.moved(y), self._given)[own]
-            trial = choices.nearest(y - radius * (slope / (largest(slope) + TINY)))
-            if trial is not None and largest(trial - y) <= ROUGH * largest(y):
+            unit = np.where(y != 0, np.maximum(np.abs(y), np.abs(x)), largest(y) or largest(x))
+            slope = unit * payoffs.slopes(player, choices.moved(y), self._given)[own]
+            trial = choices.nearest(y - radius * unit * (slope / (largest(slope) + TINY)), unit)
+            if trial is not None and largest((trial - y) / unit) <= ROUGH:
                 break
             after = np.nan if trial is None else self._cost(player, choices.moved(trial))
             if trial is not None and -np.inf < after < cost:
-                y, cost, radius = trial, after, min(2 * radius, largest(trial))
+                y, cost, radius = trial, after, min(2 * radius, 1.0)
             else:
                 radius /= 4
         return y
@@ -203,6 +211,34 @@ class BestReplies:
     def _g(self, z: Vector) -> float:
         g = self._problem.region.g
         return 0.0 if g is None else g(self._problem.lifted(z))
+
+
+def _best_steps(
+    fall_at: Callable[[Vector], Vector], steps: Vector, rounding: Vector
+) -> tuple[Vector, Vector]:
+    """Each player's largest fall along a line, and the step to it; zero if there is none.
+
+    Where a cost stays level for a long way, a narrow gain may lie just beyond. Bisection finds it.
+    """
+    best, best_step = rounding.copy(), np.zeros(rounding.size)
+    level, beyond = best_step.copy(), np.full(rounding.size, np.inf)  # they bracket that edge
+
+    def visit(step: Vector) -> None:
+        fall = fall_at(step)
+        is_better = np.isfinite(fall) & (fall > best)
+        best[is_better], best_step[is_better] = fall[is_better], step[is_better]
+        is_within, is_level = (level < step) & (step < beyond), np.abs(fall) <= rounding
+        np.copyto(level, step, where=is_within & is_level)
+        np.copyto(beyond, step, where=is_within & ~is_level)
+
+    for step in steps:
+        visit(np.full(rounding.size, step))
+    for _ in range(BISECTIONS):
+        has_edge = (level > SMALL_MOVE) & (beyond < np.inf) & (best_step == 0)
+        if not has_edge.any():
+            break
+        visit(np.where(has_edge, (level + beyond) / 2, 0))
+    return best, best_step
 
 
 def _allowed(

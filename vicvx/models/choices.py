@@ -19,7 +19,7 @@ from vicvx.conic.units.scaled_form import ScaledForm
 from vicvx.errors import EmptySetError
 from vicvx.from_cvxpy import using_cvxpy
 from vicvx.from_cvxpy.constraints import EQUAL
-from vicvx.metric import IDENTITY
+from vicvx.metric import make_metric
 from vicvx.models.flat_problem import FlatProblem
 from vicvx.models.system import Role
 from vicvx.models.unknowns import Price
@@ -34,6 +34,7 @@ from vicvx.sets.shorthands import WrittenSet
 # it, each is at least half as long as the last, and a shorter move is the better trial.
 MOST_PROJECTIONS, CONTRACTION = 10, 0.45
 FEASIBLE = 1e-9  # the relative length of the last projection, and its error
+LEAST_UNIT = 1e-6  # of the largest; the metric then spans no more than twelve digits
 SOFTNESS = 1e-14  # stands for zero in the derivative of a cone's multiplier
 BINDING = 1e-6  # of a constraint's largest multiplier; a smaller one may be a solve's zero
 ON_RIM = 1 - 1e-6  # a corner's slope of this length lets the player leave the corner at no cost
@@ -64,20 +65,25 @@ class Choices:
         z[self._role.columns] = y
         return z
 
-    def nearest(self, y: Vector, *, stays_on_binding: bool = False) -> Vector | None:
+    def nearest(
+        self, y: Vector, unit: Vector | None = None, *, stays_on_binding: bool = False
+    ) -> Vector | None:
         """A choice near y, by projections on linearized constraints. None if that finds none.
 
+        Distances are in each entry's `unit`, if that is given.
         A tangent leaves a side that is not convex, unless the player `stays_on_binding` ones.
         """
         if not (self._rows.size or self._role.prices):
             return np.clip(y, self._form.lower, self._form.upper)
+        G = None if unit is None else np.maximum(unit / largest(unit), LEAST_UNIT) ** -2
+        metric = make_metric(G, y.size)
         size, step = largest(self._z[self._role.columns]), np.inf
         with suppress(EmptySetError):
             for _ in range(MOST_PROJECTIONS):
                 X = self._linearized(y, stays_on_binding=stays_on_binding)
                 if X is None or (self._role.prices and self._seems_empty(X._region().form, y)):
                     break
-                projector = X._region().projector(IDENTITY, self._clock)
+                projector = X._region().projector(metric, self._clock)
                 earlier, y = y, projector.project(y)
                 previous, step = step, largest(y - earlier)
                 if not (projector.error <= FEASIBLE and step < CONTRACTION * previous):

@@ -29,7 +29,7 @@ HEADLINES = {
     Status.time_limit: f"Reached the time limit. {RESUME}",
     Status.stopped: f"The callback asked to stop. {RESUME}",
     Status.stalled: "The solve stalled before it found an equilibrium.",
-    Status.diverged: "The iterates ran off to infinity, so there may be no equilibrium.",
+    Status.diverged: "Values or slopes grew without bound, so there may be no equilibrium.",
 }
 ONLY_LOCAL = "The equilibrium is only local:"
 NONE_FOUND = "No equilibrium was found from there; the game may have none in pure strategies."

@@ -17,7 +17,7 @@ import numpy as np
 
 from vicvx.arrays import Vector, is_finite
 from vicvx.clock import Clock, OutOfTime
-from vicvx.errors import InputError
+from vicvx.errors import EmptySetError, InputError
 from vicvx.from_cvxpy.constraints import EQUAL
 from vicvx.models import messages
 from vicvx.models.best_reply import BestReplies, Gain
@@ -106,13 +106,19 @@ class Search:
     def _through_cones(self, z: Any) -> Iterator[Result]:
         """With the convex terms that have a domain in g, where CVXPY's cones keep x inside it."""
         system = self._problem.system
-        if system.in_cones is not None:
+        if system.in_cones is None:
+            return
+        try:
             problem = FlatProblem(system.in_cones, self._problem.options)
-            found = self._solves.run(problem.lifted(z), problem=problem)
-            if found.success and not system.doubtful_players[0]:
-                yield found
-            if self._solves.limit is None:
-                yield from self._polished(self._problem.lifted(found.x))
+        except EmptySetError:
+            raise
+        except InputError:  # CVXPY cannot compile some expressions that follow its rules
+            return
+        found = self._solves.run(problem.lifted(z), problem=problem)
+        if found.success and not system.doubtful_players[0]:
+            yield found
+        if self._solves.limit is None:
+            yield from self._polished(self._problem.lifted(found.x))
 
     def _polished(self, start: Vector | Result) -> Iterator[Result]:
         with suppress(InputError):  # the start lies outside a domain
