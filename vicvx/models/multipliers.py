@@ -46,6 +46,7 @@ LEAST_LENGTH = 1e-3  # of the start's; errors cannot be relative to an answer of
 RUN_AWAY = 1e3  # a round that breaks the constraints by so many lengths had too weak a penalty
 MOST_FITS = 4  # by least squares, each without the multipliers that the last made negative
 NEAR = 1e-4  # the relative distance within which a start counts as an answer, or as on a side
+PROBES = 3  # random directions, of which one alone may miss the curvature of a constraint
 DIFFERENCE = 1e-6  # the relative step that measures the curvature of the constraints
 
 
@@ -153,16 +154,17 @@ class MethodOfMultipliers:
         return length or float(np.sqrt(self._D.mean()))
 
     def _direction(self) -> Vector:
-        signs: Vector = self._random.choice([-1.0, 1.0], self._D.size)
-        return signs * self._is_primal / np.sqrt(self._D)
+        direction: Vector = self._random.normal(size=self._D.size) / np.sqrt(self._D)
+        return direction * self._is_primal
 
     def _scale_of_constraints(self, z: Vector) -> Vector:
         """‖∇c‖² + |c| ‖∇²c‖, of which the second term is left where c is level."""
         step = DIFFERENCE * self._length(z)
         slopes = self._jacobian(z)[self._priced]
-        bends = (self._jacobian(z + step * self._direction())[self._priced] - slopes) / step
+        beside = (self._jacobian(z + step * self._direction())[self._priced] for _ in range(PROBES))
+        bends = np.mean([(each - slopes) ** 2 @ (1 / self._D) for each in beside], axis=0)
         scale = slopes**2 @ (1 / self._D)
-        scale += np.abs(self._F(z)[self._priced]) * np.sqrt(bends**2 @ (1 / self._D))
+        scale += np.abs(self._F(z)[self._priced]) * np.sqrt(bends) / step
         return np.where(scale > 0, scale, scale.max(initial=0) or 1.0)
 
     def _first_penalty(self, z: Vector) -> float:
