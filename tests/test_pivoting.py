@@ -11,7 +11,7 @@ from vicvx.conic import lemke, pivoting
 from vicvx.conic.complementarity import Mixed
 from vicvx.conic.exact import clean_product, solve_exactly
 from vicvx.conic.faces import AffineProblem
-from vicvx.conic.units.from_entries import balanced
+from vicvx.conic.units.ruiz import balanced
 
 pytestmark = pytest.mark.usefixtures("_as_in_a_solve")
 

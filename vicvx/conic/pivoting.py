@@ -23,7 +23,7 @@ from vicvx.conic.exact import clean_columns, clean_product
 from vicvx.conic.faces import AffineProblem
 from vicvx.conic.form import PrimalDual
 from vicvx.conic.lemke import End, Path
-from vicvx.conic.units.from_entries import equilibrate
+from vicvx.conic.units.ruiz import equilibrate
 
 # A corner takes equations first, then inequalities, and pins only for directions that are left.
 EQUATION_WEIGHT, PIN_WEIGHT = 1e4, 1e-7

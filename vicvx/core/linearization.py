@@ -13,6 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from vicvx.arrays import EPS, Matrix, Vector, is_finite, largest, norm
+from vicvx.conic.certificate import row_scales
 from vicvx.conic.form import PrimalDual
 from vicvx.conic.matrix_free import MatrixFree, explicit
 from vicvx.conic.units.from_equations import two_sided
@@ -46,7 +47,7 @@ class _Anchor(NamedTuple):
 class ScaledOperator:
     """The `Operator` of the KKT system, in units chosen from F and its Jacobian at x.
 
-    With `resize`, the cones are scaled for the size of x rather than for that of the set's data.
+    With `resize`, the cones are scaled for the size of x.
     With `unpaired`, the rows of F on a box get weights of their own.
     """
 
@@ -70,9 +71,9 @@ class ScaledOperator:
             curvature = curvature_of(explicit(J), x, f, _widths(problem))
             curvature[(form.lower == form.upper)[: self.n]] = 0  # a fixed entry has no units
         self.form = ScaledForm(form, curvature)
-        if resize and x.any() and form.b.size:
+        if resize and x.any() and not form.is_polyhedral:
             unit = self.form.unit[: self.n]
-            self.form = ScaledForm(form, curvature, largest(x / unit) * unit)
+            self.form = ScaledForm(form, curvature, row_scales(form, largest(x / unit) * unit))
         self.unit = self.form.unit[: self.n]
         self.force_unit = self.unit * self._weight
         self._has_implied_bounds = not (

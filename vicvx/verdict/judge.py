@@ -18,7 +18,7 @@ from vicvx.arrays import TINY, Vector, largest
 from vicvx.core.iterate import OWN_SHARE, Iterate
 from vicvx.core.problem import Problem
 from vicvx.sets.projectors.base import Solution
-from vicvx.verdict.balance import Balance, Scales
+from vicvx.verdict.balance import SIX_DIGITS, Balance, Scales
 from vicvx.verdict.drowning import Terms
 from vicvx.verdict.fades import underflowed_row
 from vicvx.verdict.floors import with_least_constants, with_least_sizes
@@ -31,6 +31,8 @@ MORE_PROBES = 3  # terms cancel by chance in some rows of one probe, but not of 
 HOPELESS = 1e5  # times the goal: no further probe closes such a gap
 REPEATS = 8  # values of a noisy F. Even among thousands of points, no luck lasts so long
 FLATTEST = 1e5  # the condition number up to which the work that is lost vouches for x
+# Where every polish has failed, a constant F is judged by the gap, as in linear programs.
+FLATTEST_CONSTANT = 10
 SLACK = 3  # an estimate may be off by this factor
 
 Fault = Literal[
@@ -63,9 +65,11 @@ def judge(problem: Problem, point: Iterate, start: Iterate, goal: float) -> Verd
             return Verdict("" if error <= goal else "unbalanced", error, solution=point.solution)
     weigh, scales = _weighed_on_box if problem.is_box else _weighed_on_set, Scales(probes)
     balance, variation, own_variation = weigh(scales, probes, variation, goal)
+    is_constant = bool(np.all(own_variation <= OWN_SHARE * push))
+    flattest = FLATTEST_CONSTANT if is_constant and goal > goal_of(problem) else FLATTEST
     verdict = (
         _imbalance(balance, goal)
-        or _flatness(scales, probes, balance, goal)
+        or _flatness(scales, probes, balance, goal, flattest)
         or _noise(probes, balance, variation, goal)
         or _lost_terms(probes, balance, own_variation, start)
         or Verdict("", max(balance.error, balance.excused))
@@ -92,8 +96,10 @@ def _imbalance(balance: Balance, goal: float) -> Verdict | None:
     return Verdict("outside" if is_outside else "unbalanced", balance.error, balance.worst)
 
 
-def _flatness(scales: Scales, probes: Probes, balance: Balance, goal: float) -> Verdict | None:
-    if balance.move is None and balance.projector.is_iterative and balance.work <= goal / FLATTEST:
+def _flatness(
+    scales: Scales, probes: Probes, balance: Balance, goal: float, flattest: float
+) -> Verdict | None:
+    if balance.move is None and balance.projector.is_iterative and balance.work <= goal / flattest:
         return None
     error = forward_error(probes, scales.with_move(balance), SLACK * goal)
     return Verdict("flat", error, balance.worst) if error > SLACK * goal else None
@@ -121,7 +127,9 @@ def _lost_terms(
         return None
     base = probes.near_zero()
     for origin in (start, base):
-        if (row := underflowed_row(probes, terms.has_lost_slope, origin)) is not None:
+        # From an origin that is nearly the answer, a row with a slope shows only its rounding.
+        suspects = terms.has_lost_slope & (np.abs(origin.f) > SIX_DIGITS * variation)
+        if (row := underflowed_row(probes, suspects, origin)) is not None:
             return Verdict("underflow", balance.error, row)
     row = terms.cancelled_row(base)
     return None if row is None else Verdict("cancellation", balance.error, row)
@@ -157,7 +165,6 @@ def _weighed_on_set(
     size, variation = with_least_sizes(probes, own)
     variation = with_least_constants(probes, variation)
     balance = scales.weigh(size, variation)
-    others = scales.reweighed(size, variation)
-    while balance.error > goal and (other := next(others, None)):
+    if balance.error > goal and (other := scales.reweighed(size, variation)):
         balance = min(balance, other, key=lambda one: one.error)
     return balance, variation, own

@@ -1,6 +1,5 @@
-"""Units in which a problem is balanced, so that no answer depends on those that the user chose.
+"""Units in which a problem is well scaled. They serve the search, and never the verdict.
 
-A unit for each entry of x comes from the set's data, from F's slopes, or, where there are no
-slopes, from probes of F. `scaled_form` puts a form into them. Pivoting needs only a dense matrix
-balanced, which `from_entries` does.
+All come from Ruiz's equilibration: of the KKT matrix (`from_kkt`), of F's slopes on a box
+(`from_slopes`), or of a square system (`from_equations`). `scaled_form` puts a form into them.
 """

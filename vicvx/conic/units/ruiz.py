@@ -1,4 +1,4 @@
-"""Ruiz's equilibration of a sparse square matrix.
+"""Ruiz's equilibration of a matrix.
 
 Each round divides every row and every column by the root of its largest entry, until all those are
 near one (Ruiz, A scaling algorithm to equilibrate both rows and columns norms in matrices, 2001).
@@ -26,6 +26,22 @@ def equilibrated(matrix: Matrix) -> tuple[Vector, Vector]:
         if np.all((most > 1 / EVEN) & (most < EVEN)):
             break
     return factors[0], factors[1]
+
+
+def equilibrate(A: Matrix) -> tuple[Vector, Vector]:
+    """The same for a dense matrix of any shape, in powers of two so that nothing is rounded."""
+    rows, columns, magnitudes = np.ones(A.shape[0]), np.ones(A.shape[1]), np.abs(A)
+    for _ in range(MOST_ROUNDS):
+        scaled = magnitudes * rows[:, None] * columns
+        for factors, axis in ((rows, 1), (columns, 0)):
+            most = scaled.max(axis=axis, initial=0.0)
+            factors /= np.sqrt(np.where(most > 0, most, 1.0))
+    return np.exp2(np.round(np.log2(rows))), np.exp2(np.round(np.log2(columns)))
+
+
+def balanced(A: Matrix) -> Matrix:
+    rows, columns = equilibrate(A)
+    return A * rows[:, None] * columns
 
 
 def typical_slopes(J: Matrix) -> Vector:

@@ -15,7 +15,6 @@ import scipy.sparse as sp
 
 from vicvx.arrays import Mask, Matrix, Vector, quickest
 from vicvx.conic.form import ConicForm, Kind, PrimalDual
-from vicvx.conic.units.from_data import WELL_SCALED, fit_sizes
 
 
 class ScaledForm:
@@ -28,18 +27,17 @@ class ScaledForm:
     curvature
         How steep the operator is along each entry of x; zero where it does not matter.
         The scaled operator, unit · F(unit · z̃), has slopes near one. With None nothing is scaled.
-    x_sizes
-        The sizes of the entries of x, if they are known better than the form's data tells.
+    row_scales
+        The sizes of the rows near the answer, from `certificate.row_scales`, once those are known.
     """
 
     def __init__(
-        self, form: ConicForm, curvature: Vector | None, x_sizes: Vector | None = None
+        self, form: ConicForm, curvature: Vector | None, row_scales: Vector | None = None
     ) -> None:
         self.n, self.width, self.is_polyhedral = form.n, form.width, form.is_polyhedral
         self.original, self.is_scaled = form, curvature is not None
         is_round = np.all(form.rows.kind <= Kind.SOC)
-        logs = np.zeros(form.b.size) if is_round or curvature is None else _logs(form, x_sizes)
-        self._transform = None if is_round else _cone_transform(form, logs)
+        self._transform = None if is_round else _cone_transform(form, row_scales)
         if self._transform is not None:
             kind = np.where(form.rows.kind == Kind.ROTATED, Kind.SOC, form.rows.kind)
             rows = replace(form.rows, kind=kind)
@@ -97,21 +95,11 @@ class ScaledForm:
         return main + sp.csr_array((-value / determinant[i], (j, i)), transform.shape)
 
 
-def _logs(form: ConicForm, x_sizes: Vector | None) -> Vector:
-    """log₂ of each row's size over that of its cone's first, where they differ by much."""
-    rows, logs = form.rows, fit_sizes(form, x_sizes)[1]
-    logs = logs - logs[rows.starts][rows.cone]
-    # A rotated cone subtracts its factors from each other, so it bears less imbalance.
-    tolerated = np.where(rows.kind == Kind.ROTATED, WELL_SCALED / 2, WELL_SCALED)
-    if x_sizes is None:  # data say little of the size of an exponential
-        tolerated[rows.kind == Kind.EXP] *= 4
-    logs[rows.cone_max(np.abs(logs)) <= tolerated] = 0.0
-    return logs
-
-
-def _cone_transform(form: ConicForm, logs: Vector) -> Matrix | None:
+def _cone_transform(form: ConicForm, row_scales: Vector | None) -> Matrix | None:
     """T, or None for the identity."""
     rows, m = form.rows, form.b.size
+    logs = np.zeros(m) if row_scales is None else np.log2(row_scales)
+    logs -= logs[rows.starts][rows.cone]
     p = np.flatnonzero(rows.first & (rows.kind == Kind.ROTATED))
     if not p.size and not logs.any():
         return None

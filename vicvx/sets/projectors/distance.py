@@ -15,6 +15,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from vicvx.arrays import EPS, Matrix, Vector, dense
+from vicvx.conic.certificate import row_scales
 from vicvx.conic.epigraphs import Epigraphs
 from vicvx.conic.form import ConicForm
 from vicvx.conic.units.scaled_form import ScaledForm
@@ -28,20 +29,14 @@ LEAST_CURVATURE = 4 * EPS  # any less would vanish from a sum with the constrain
 class ScaledProjection:
     """What projections onto one form in one metric have in common. Threads can share it.
 
-    The units of x are those of the metric, unless `unit` gives others. `x_sizes` are the sizes of
-    the answer, if they are known better than the form's data tells.
+    The units of x are those of the metric. `size` is that of the answer in them, if it is known.
     """
 
-    def __init__(
-        self,
-        form: ConicForm,
-        metric: Metric,
-        unit: Vector | None = None,
-        x_sizes: Vector | None = None,
-    ) -> None:
+    def __init__(self, form: ConicForm, metric: Metric, size: float = 0.0) -> None:
         self.original, self.metric, n = form, metric, form.n
         weights = np.broadcast_to(metric.diagonal, n)
-        self.form = ScaledForm(form, weights if unit is None else unit**-2, x_sizes)
+        scales = row_scales(form, size / np.sqrt(weights)) if size else None
+        self.form = ScaledForm(form, weights, scales)
         self.unit, self.epigraphs = self.form.unit[:n], Epigraphs.recognize(form)
         diagonal = weights * self.unit**2
         self.level = 2.0 ** -round(np.log2(diagonal.max()))  # a factor on the whole objective

@@ -19,7 +19,6 @@ from vicvx.arrays import Vector, clip, is_finite, largest
 from vicvx.clock import Clock
 from vicvx.conic.certificate import LEAST_SHARE, Certificate
 from vicvx.conic.form import ConicForm, PrimalDual
-from vicvx.conic.units.from_data import fit_sizes
 from vicvx.conic.units.scaled_form import ScaledForm
 from vicvx.errors import EmptySetError
 from vicvx.metric import Metric
@@ -36,7 +35,6 @@ UNPOLISHED, WARM, COLD = 1e-13, 1e-11, 1e-10
 CLEARLY = 10  # the factor by which two errors must differ to count as different
 MOST_TOLERATED = 1e-5  # a larger error is fought at every projection
 RESCALINGS = 3  # each brings the units some eight digits nearer to those of the answer
-OWN_UNITS = 100  # the spread from which the units of the set's data differ from the metric's
 
 
 class _Candidate(NamedTuple):
@@ -161,8 +159,7 @@ class IterativeProjector(Projector):
             yield _Candidate(self._search.polished(point, step, found), COLD)
         if self._last is None:  # no solver has an answer, and the bounds are all that can be met
             yield _Candidate(self._form.at_rest(point), COLD)
-        for unit in self._other_units():
-            yield from self._rescaled(point, step, unit)
+        yield from self._rescaled(point, step)
 
     def _as_written(self, point: Vector, step: float) -> PrimalDual | None:
         form, metric = ScaledForm(self._form, None), self._metric
@@ -174,27 +171,19 @@ class IterativeProjector(Projector):
             raise EmptySetError
         return None if answer is None else form.to_form(answer)
 
-    def _rescaled(self, point: Vector, step: float, unit: Vector) -> Iterator[_Candidate]:
+    def _rescaled(self, point: Vector, step: float) -> Iterator[_Candidate]:
         """For the size of the best answer, and again for as long as that size changes."""
         size = math.nan
         for _ in range(RESCALINGS):
             assert self._last is not None
             like, before = self._last.z[: point.size], size
-            size = largest(like / unit)
+            size = largest(like * self._root)
             if before / CLEARLY <= size <= before * CLEARLY:
                 return
-            sizes = size * unit if 0 < size < HUGE else None
-            scaled = ScaledProjection(self._form, self._metric, unit, sizes)
+            scaled = ScaledProjection(self._form, self._metric, size if size < HUGE else 0.0)
             search = Search(scaled, self._clock, self._forced)
             for found in filter(None, search.cold(point, step, like)):
                 yield _Candidate(found, COLD, search)
-
-    def _other_units(self) -> Iterator[Vector]:
-        yield 1 / self._root
-        sizes = np.exp2(fit_sizes(self._form, always=True)[0][: self._form.n])
-        ratio = sizes * self._root
-        if ratio.max() > OWN_UNITS * ratio.min():
-            yield sizes
 
     def solution(self) -> PrimalDual | None:
         if self._last is None or not self._step:
