@@ -6,8 +6,7 @@ is Newton's on the KKT system of `kkt.py`, with
     y·dt + t·dy = target − t·y
 
 in place of complementarity. A predictor with the target 0 shows how far μ can fall, to μ⁺. The
-corrector then aims at μ·(μ⁺/μ)³, less the predictor's dt·dy (Mehrotra, 1992). Further correctors
-even out the products (Gondzio, 1996).
+corrector then aims at μ·(μ⁺/μ)³, less the predictor's dt·dy (Mehrotra, 1992).
 
 Each step has ρ added to J's diagonal and −δ to that of the rows, and both fall with μ. That makes
 it a proximal method of multipliers (IP-PMM: Pougkakiotis and Gondzio, 2021), so redundant rows, an
@@ -32,17 +31,11 @@ LEAST_REGULARIZATION = 1e-14  # any more would keep the last digits from degener
 LEAST_FALL, MOST_FALL = 0.5, 0.01  # of the regularization in one step, which otherwise follows μ
 RESIDUAL_ROUNDING = 8 * EPS
 TO_BOUNDARY = 0.995  # the share of its room that a step takes, so that t and y stay positive
-NEARLY_FULL = 0.9  # a direction with this much room needs no improving
 DECREASE = 0.01  # the share of the foreseen fall in the residual that a step must deliver
 ALLOWED_LAG = 1e3  # the residual may rise where F bends, but residual/μ only by this factor
 SHORTEST = 1e-8  # a step this short has failed
 
-CORRECTORS = 3  # each costs a solve, which pays only where a factorization is expensive
-FURTHER, LEAST_GAIN = 0.3, 0.02  # the room that a corrector aims to add, and must add to be kept
-LOW, HIGH = 0.1, 10  # products between these multiples of the target are central enough
-
 LEAST_MARGIN = 0.1  # of the start's size, since a good guess says little of the way ahead
-CRAMPED, ROOMY = 30, 3  # a first step of so many margins shows that they should be this few
 SURPRISE = 100  # times what its linear model foresaw, beyond which F is too large for a start
 MOST_CENTRINGS = 12  # each with a tenth of the margin
 LOOSE, FIRM = 1e-8, 1e8  # beside slopes near one, the stiffness of a slack row and of an equation
@@ -51,23 +44,18 @@ LOOSE, FIRM = 1e-8, 1e8  # beside slopes near one, the stiffness of a slack row 
 def interior_path(kkt: KKT, start: PrimalDual) -> Iterator[Point]:
     """Iterates until a step fails."""
     pairs, share = Pairs(kkt), 1.0 if kkt.form.b.size else ON_BOXES
-    now, directions = _start(kkt, pairs, kkt.near(start), share)
-    if directions is None:
-        return
+    now = _start(kkt, pairs, kkt.near(start))
     allowance = _allowance(now)
-    while True:
-        point = now.point
+    while (point := now.point).residual < math.inf:
         is_lagging = point.residual > allowance * point.mu + _rounding(point)  # μ must wait for it
         least_target = point.mu / 2 if is_lagging else 0.0
-        d = _corrected(directions, now, least_target, CORRECTORS if kkt.steps_are_expensive else 0)
+        d = _corrected(pairs.linearize(now, *_regularization(share)), now, least_target)
         following = _search(pairs, now, d, allowance, share)
         if following is None:
             return
         share *= min(max(following.point.mu / (point.mu + TINY), MOST_FALL), LEAST_FALL)
         now = following
-        del directions  # frees the old factors before new ones are made
         yield now.point
-        directions = pairs.linearize(now, *_regularization(share))
 
 
 def _regularization(share: float) -> tuple[float, float]:
@@ -78,30 +66,14 @@ def _rounding(point: Point) -> float:
     return RESIDUAL_ROUNDING * sum(map(norm, (point.z, point.rows, point.bounds, point.value)))
 
 
-def _corrected(
-    directions: Directions, now: Interior, least_target: float, correctors: int
-) -> Direction:
-    """Mehrotra's direction, after up to so many of Gondzio's correctors."""
+def _corrected(directions: Directions, now: Interior, least_target: float) -> Direction:
+    """Mehrotra's direction: the predictor, and then the corrector."""
     point, t, y = now
     predictor = directions(-t * y)
     length = min(1.0, predictor.room)
     share_left = dot(t + length * predictor.t, y + length * predictor.y) / (dot(t, y) + TINY)
     target = max(point.mu * min(1.0, share_left) ** 3, least_target)
-    change = target - t * y - length * predictor.t * predictor.y
-    d = directions(change)
-    for _ in range(correctors):
-        if d.room > NEARLY_FULL:
-            break
-        # Aim further, and pull the products that would then stray back towards the target.
-        length = min(1.0, d.room + FURTHER)
-        products = (t + length * d.t) * (y + length * d.y)
-        pull = np.clip(products, LOW * target, HIGH * target) - products
-        change = change + np.maximum(pull, -HIGH * target)
-        further = directions(change)
-        if not further.room > d.room + LEAST_GAIN:
-            break
-        d = further
-    return d
+    return directions(target - t * y - length * predictor.t * predictor.y)
 
 
 def _search(
@@ -139,27 +111,9 @@ def _allowance(first: Interior) -> float:
 # The start. It lies on the central path, at a margin inside that is about as long as the way ahead.
 
 
-def _start(
-    kkt: KKT, pairs: Pairs, guess: Point, share: float
-) -> tuple[Interior, Directions | None]:
-    """With its directions, if F is defined there."""
-
-    def at_margin(margin: float) -> tuple[Interior, Directions | None]:
-        now = _centred(kkt, pairs, guess, margin)
-        if now.point.residual == math.inf:
-            return now, None
-        return now, pairs.linearize(now, *_regularization(share))
-
+def _start(kkt: KKT, pairs: Pairs, guess: Point) -> Interior:
     size = max(_typical(guess.z), _median_side(kkt.form))
-    margin = max(_typical_move(kkt, guess), LEAST_MARGIN * size) or 1.0
-    now, directions = at_margin(margin)
-    if directions is None:
-        return now, None
-    d = directions(-now.t * now.y)
-    if d.room > NEARLY_FULL or _typical(d.z) < CRAMPED * margin:
-        return now, directions
-    # An ill-conditioned F can ask for a far longer way than its residual suggests.
-    return at_margin(_typical(d.z) / ROOMY)
+    return _centred(kkt, pairs, guess, max(_typical_move(kkt, guess), LEAST_MARGIN * size) or 1.0)
 
 
 def _median_side(form: ScaledForm) -> float:

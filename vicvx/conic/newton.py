@@ -116,6 +116,8 @@ def follow(
             polished = refine(kkt, kkt.near(point.primal_dual), patience, goal)
             if polished.error <= NEAR_ROUNDING:
                 yield polished, True
+            if polished.error <= EXACT:  # with the same factors, for the digits of small entries
+                yield refine(kkt, polished, patience, goal), True
             next_polish = point.error / NEXT_POLISH
     if best is not None:
         polished = polish(kkt, kkt.near(best.primal_dual), goal)
