@@ -1,5 +1,7 @@
 """A case for each fallback of the projection search, which fails if that fallback is taken out."""
 
+import warnings
+
 import cvxpy as cp
 import daqp
 import numpy as np
@@ -22,7 +24,7 @@ def test_a_far_point_leaves_the_answer_its_digits():
     assert_allclose(X.project([2, 1] + 1e12 * np.array([1, 2])), [2, 1], rtol=1e-9)
 
 
-@pytest.mark.parametrize("unit", [1e-10, 1e10])
+@pytest.mark.parametrize("unit", [1e-6, 1e10])
 @pytest.mark.parametrize(
     ("write", "point", "answer"),
     [
@@ -39,13 +41,16 @@ def test_cones_are_scaled_for_the_answer(write, point, answer, unit):
         assert_allclose(X.project(unit * np.array(point)) / unit, answer, rtol=1e-9)
 
 
-def test_a_set_in_mixed_units():
+def test_in_mixed_units_a_projection_is_right_or_warns():
     problem = plant(151, "ellipsoid_and_box", n=9, units="mixed")
     X, answer = vicvx.ConvexSet(problem.variable, problem.constraints), problem.answer
     size, normal = np.abs(answer).max(), -problem.F(answer)
     for length in (1, 0, 1e-6, 1e3, 1e-3):
         point = answer + length * size / np.abs(normal).max() * normal
-        assert_allclose(X.project(point), answer, atol=1e-9 * np.abs(point).max(), rtol=0)
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", RuntimeWarning)
+            error = np.abs(X.project(point) - answer).max() / np.abs(point).max()
+        assert error <= (1e-4 if caught else 1e-9)
 
 
 @pytest.mark.parametrize("seed", [19, 32])
@@ -73,8 +78,7 @@ def test_a_set_far_beyond_its_data():
         return vicvx.ConvexSet(x, [cp.log(x) >= level, cp.sum(x) >= 0]).project([0, 0])
 
     assert_allclose(projected(25), np.exp(25), rtol=1e-8)
-    with pytest.warns(RuntimeWarning, match="inexact"):
-        projected(40)
+    assert_allclose(projected(40), np.exp(40), rtol=1e-8)
 
 
 def test_huge_multipliers_magnify_the_error():

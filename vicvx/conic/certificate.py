@@ -29,7 +29,6 @@ from vicvx.conic.units.scaled_form import spread_sizes
 # No entry counts as less than this share of those that it is tied to. With the eight or nine digits
 # that are asked of each row, that leaves four for the rounding of a solver.
 LEAST_SHARE = 1e-3
-LEAST_ROW = 1e-30  # the scale of a row with no terms, whose inverse square still fits in a float
 SUM_ROUNDING = 32 * EPS  # of a sum of many terms, relative to their magnitudes
 
 
@@ -59,11 +58,6 @@ def bound_errors(
     """Each force must be zero, or its entry have no `room` to follow it. Also the multipliers."""
     pushed, away = np.abs(force * weights), room / (size + TINY)
     return np.minimum(pushed, away), np.where(away < pushed, -force, 0.0)
-
-
-def row_scales(form: ConicForm, x_sizes: Vector) -> Vector:
-    """The scales in which a point of these sizes is judged, and so those in which to seek it."""
-    return Certificate(form, x_sizes).row_scales()
 
 
 class Certificate:
@@ -153,13 +147,6 @@ class Certificate:
         whole = force_terms + np.divide(work, reach, np.zeros(z.size), where=reach > 0)
         whole[:n] = variation + LEAST_SHARE * force_terms[:n] * self._form.has_cost
         return whole
-
-    def row_scales(self) -> Vector:
-        """The sizes of the rows, in the proportions of each cone, where x has its least sizes."""
-        sizes = self._least.copy()
-        self._add_sizes_from_cones(0 * sizes, sizes)
-        sizes[self._least == 0] /= LEAST_SHARE
-        return self._scaling.scales(self._magnitudes.dot(sizes) + self._sides + LEAST_ROW)
 
     def _add_sizes_from_cones(self, z: Vector, least: Vector) -> None:
         form, entries = self._form, self._only_in_cones

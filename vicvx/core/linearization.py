@@ -13,9 +13,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from vicvx.arrays import EPS, Matrix, Vector, is_finite, largest, norm
-from vicvx.conic.certificate import row_scales
 from vicvx.conic.form import PrimalDual
 from vicvx.conic.matrix_free import MatrixFree, explicit
+from vicvx.conic.units.from_cones import row_scales
 from vicvx.conic.units.from_equations import two_sided
 from vicvx.conic.units.from_kkt import kkt_curvature
 from vicvx.conic.units.from_slopes import curvature_of

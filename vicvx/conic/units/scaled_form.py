@@ -16,6 +16,8 @@ import scipy.sparse as sp
 from vicvx.arrays import Mask, Matrix, Vector, quickest
 from vicvx.conic.form import ConicForm, Kind, PrimalDual
 
+WELL_SCALED = 3  # a cone whose rows are within this many bits of each other is left as it is
+
 
 class ScaledForm:
     """Its rotated cones are written as second-order cones.
@@ -28,7 +30,7 @@ class ScaledForm:
         How steep the operator is along each entry of x; zero where it does not matter.
         The scaled operator, unit · F(unit · z̃), has slopes near one. With None nothing is scaled.
     row_scales
-        The sizes of the rows near the answer, from `certificate.row_scales`, once those are known.
+        The sizes of the rows near the answer, from `from_cones.py`, once those are known.
     """
 
     def __init__(
@@ -100,6 +102,7 @@ def _cone_transform(form: ConicForm, row_scales: Vector | None) -> Matrix | None
     rows, m = form.rows, form.b.size
     logs = np.zeros(m) if row_scales is None else np.log2(row_scales)
     logs -= logs[rows.starts][rows.cone]
+    logs[rows.cone_max(np.abs(logs)) <= WELL_SCALED] = 0.0
     p = np.flatnonzero(rows.first & (rows.kind == Kind.ROTATED))
     if not p.size and not logs.any():
         return None

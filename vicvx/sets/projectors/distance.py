@@ -15,9 +15,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from vicvx.arrays import EPS, Matrix, Vector, dense
-from vicvx.conic.certificate import row_scales
 from vicvx.conic.epigraphs import Epigraphs
 from vicvx.conic.form import ConicForm
+from vicvx.conic.units.from_cones import row_scales
 from vicvx.conic.units.scaled_form import ScaledForm
 from vicvx.metric import Metric
 
