@@ -98,3 +98,19 @@ def test_the_papers_method_through_osqp(kind, G, monkeypatch):
     X = vicvx.ConvexSet(x, constraints, solver="OSQP")
     result = assert_solves(problem.F, X, expected, atol=1e-5, **options)
     assert set(solvers) == {"OSQP"} and len(solvers) > result.nit
+
+
+FAR_SETS = {
+    "reciprocals": lambda x, t: [cp.sum(cp.inv_pos(x)) <= t],
+    "mean": lambda x, t: [cp.geo_mean(x) >= 1, x[1] <= t],
+    "power cone": lambda x, t: [cp.PowCone3D(x[0], x[1], 1, 0.3), x[1] <= t],
+}
+
+
+@pytest.mark.filterwarnings("ignore:the projection is inexact")
+@pytest.mark.parametrize("name", FAR_SETS)
+def test_a_distant_curved_set_is_told_from_an_empty_one(name):
+    x = cp.Variable(2)
+    assert np.isfinite(vicvx.ConvexSet(x, FAR_SETS[name](x, 1e-10)).project([0, 0])).all()
+    with pytest.raises(vicvx.EmptySetError):
+        vicvx.ConvexSet(x, FAR_SETS[name](x, -1e-3)).project([0, 0])

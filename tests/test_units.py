@@ -34,7 +34,7 @@ def test_published_problems_in_other_units(build, x_unit, F_unit):
     assert problem.error(result.x / x_unit) <= problem.accuracy
 
 
-@pytest.mark.parametrize("unit", [1e-4, 1e6])
+@pytest.mark.parametrize("unit", [1e-6, 1e10])
 @pytest.mark.parametrize(
     ("write", "target", "answer"),
     [

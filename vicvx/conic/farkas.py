@@ -34,7 +34,7 @@ def proves_empty(
     A, m, cones = sp.csr_array(A), rows.kind.size, ConeProduct(rows)
     for _ in range(ROUNDS):
         clock.check()
-        y = np.concatenate([cones.split(-y[:m]).multiplier, np.maximum(y[m:], 0)])
+        y = np.concatenate([_in_dual_cone(rows, cones, y[:m]), np.maximum(y[m:], 0)])
         size = np.abs(y)
         # An eigendecomposition rounds all entries of a matrix by a share of the largest.
         size[:m] = np.where(rows.kind == Kind.PSD, rows.cone_max(size[:m]), size[:m])
@@ -45,6 +45,25 @@ def proves_empty(
         factors = _balancing_factors(A, y)
         y = np.where(np.abs(factors) > VANISHED, factors * y, 0.0)
     return False
+
+
+def _in_dual_cone(rows: Rows, cones: ConeProduct, y: Vector) -> Vector:
+    """A nearby y. Where a mean of some rows bounds the others, those are shrunk until it does.
+
+    A projection would be exact only relative to the largest row, and x·t ≥ 1 with t ≤ 1e-10 would
+    pass for empty.
+    """
+    is_rotated = rows.kind == Kind.ROTATED
+    is_mean, is_base = is_rotated | (rows.kind == Kind.POWER), rows.alpha > 0
+    nearby = cones.split(-y).multiplier
+    if not is_mean.any():
+        return nearby
+    weights = np.where(is_rotated & (rows.place < 2), 0.5, rows.alpha)
+    bases = np.maximum(y, 0) / np.where(is_base, rows.alpha, 1.0)
+    mean = np.multiply.reduceat(bases**weights, rows.starts)
+    length = np.sqrt(np.add.reduceat(np.where(weights > 0, 0.0, y * y), rows.starts))
+    share = np.minimum(mean / (length + TINY), 1)[rows.cone]
+    return np.where(is_mean, np.where(weights > 0, np.maximum(y, 0), share * y), nearby)
 
 
 def _balancing_factors(A: Matrix, y: Vector) -> Vector:

@@ -60,8 +60,10 @@ def _paths(system: System) -> Iterator[Iterate]:
     problem, is_polyhedral = system.problem, system.form.is_polyhedral
     path = interior_path if is_polyhedral else josephy_path
     attempt = yield from follow(system, path)
-    if attempt.has_gained or (is_polyhedral and not problem.is_box):
-        yield from follow(System(problem, attempt.best, resize=True), path)
+    # A cone's scaling needs the size of x, which a start outside X does not show.
+    origin = attempt.best if attempt.has_gained or is_polyhedral else problem.inside(system.origin)
+    if origin is not None and (attempt.has_gained or not problem.is_box):
+        yield from follow(System(problem, origin, resize=True), path)
     if not is_polyhedral:
         yield from follow(system, smoothing_path)
 

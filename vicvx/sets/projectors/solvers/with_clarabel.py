@@ -66,12 +66,16 @@ class Clarabel:
         return self._is_proof(np.array(answer.z), clock)
 
     def _is_proof(self, ray: Vector, clock: Clock) -> bool:
-        rows, original = self._rows, self._form.original
-        sides = np.concatenate([original.b, original.lower[rows.low], original.upper[rows.high]])
-        doubt = np.where(np.abs(sides) > original.rounded_zero, 0.0, np.abs(rows.b))
-        return farkas.proves_empty(
-            rows.A, rows.b, self._form.rows, ray @ self._spread, clock, doubt
-        )
+        """It is checked on the form before any scaling."""
+        rows, form, original = self._rows, self._form, self._form.original
+        z = np.zeros(form.width)
+        y = form.to_form(rows.answer(z, ray @ self._spread, 1.0))
+        identity = sp.eye_array(form.width, format="csr")
+        A = sp.vstack([original.A, -identity[rows.low], identity[rows.high]])
+        b = np.concatenate([original.b, -original.lower[rows.low], original.upper[rows.high]])
+        pushes = np.concatenate([y.rows, -y.bounds[rows.low], y.bounds[rows.high]])
+        doubt = np.where(np.abs(b) > original.rounded_zero, 0.0, np.abs(b))
+        return farkas.proves_empty(A, b, original.rows, pushes, clock, doubt)
 
     def _build(self, P: Matrix, q: Vector, b: Vector, settings: Any) -> Any:
         return clarabel.DefaultSolver(P, q, self._A, b, self._cones, settings)
