@@ -34,6 +34,7 @@ HUGE = 1e150  # beyond this, squares overflow
 UNPOLISHED, WARM, COLD = 1e-13, 1e-11, 1e-10
 CLEARLY = 10  # the factor by which two errors must differ to count as different
 MOST_TOLERATED = 1e-5  # a larger error is fought at every projection
+ROUGH = 0.01  # a point with a larger error tells less of the answer's size than a solver's does
 RESCALINGS = 3  # each brings the units some eight digits nearer to those of the answer
 
 
@@ -146,20 +147,22 @@ class IterativeProjector(Projector):
             yield from self._cold(point, step)
 
     def _cold(self, point: Vector, step: float) -> Iterator[_Candidate]:
-        may_be_empty = not self._inhabited.is_set()
+        may_be_empty, rough = not self._inhabited.is_set(), None
         for found in self._search.cold(point, step, None):
             if found is not None:
+                rough = rough or found
                 yield _Candidate(found, COLD)
             if may_be_empty and self.error > PROMISED_ACCURACY:
                 may_be_empty = False
                 if self._search.proves_empty():
                     raise EmptySetError
         if (found := self._as_written(point, step)) is not None:
+            rough = rough or found
             yield _Candidate(found, COLD)
             yield _Candidate(self._search.polished(point, step, found), COLD)
         if self._last is None:  # no solver has an answer, and the bounds are all that can be met
             yield _Candidate(self._form.at_rest(point), COLD)
-        yield from self._rescaled(point, step)
+        yield from self._rescaled(point, step, rough)
 
     def _as_written(self, point: Vector, step: float) -> PrimalDual | None:
         form, metric = ScaledForm(self._form, None), self._metric
@@ -171,18 +174,22 @@ class IterativeProjector(Projector):
             raise EmptySetError
         return None if answer is None else form.to_form(answer)
 
-    def _rescaled(self, point: Vector, step: float) -> Iterator[_Candidate]:
-        """For the size of the best answer, and again for as long as that size changes."""
+    def _rescaled(
+        self, point: Vector, step: float, rough: PrimalDual | None
+    ) -> Iterator[_Candidate]:
+        """For the size of the best answer, or of a `rough` one, for as long as that changes."""
         size = math.nan
         for _ in range(RESCALINGS):
             assert self._last is not None
-            like, before = self._last.z[: point.size], size
+            known = self._last if self.error < ROUGH or rough is None else rough
+            like, before, rough = known.z[: point.size], size, None
             size = largest(like * self._root)
             if before / CLEARLY <= size <= before * CLEARLY:
                 return
             scaled = ScaledProjection(self._form, self._metric, size if size < HUGE else 0.0)
             search = Search(scaled, self._clock, self._forced)
             for found in filter(None, search.cold(point, step, like)):
+                rough = rough or found
                 yield _Candidate(found, COLD, search)
 
     def solution(self) -> PrimalDual | None:
