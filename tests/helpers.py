@@ -9,10 +9,10 @@ from numpy.testing import assert_allclose
 import vicvx
 from vicvx.clock import Clock
 from vicvx.core.iterate import Iterate
-from vicvx.core.jacobian import make_jacobian
-from vicvx.core.operator import Operator
 from vicvx.core.problem import Problem
+from vicvx.jacobians.source import make_jacobian
 from vicvx.metric import IDENTITY
+from vicvx.operator import Operator
 
 METHODS = ["auto", "descent", "anderson", "extragradient", "newton"]
 PROJECTORS = ["closed form", "active set", "conic", "through CVXPY"]

@@ -10,33 +10,11 @@ import cvxpy as cp
 
 import vicvx
 
-LAYERS = [
-    *(
-        "errors",
-        "clock",
-        "arrays",
-        "metric",
-        "conic",
-        "from_cvxpy",
-        "sets",
-        "expressions",
-        "core",
-        "verdict",
-        "methods",
-    ),
-    *(
-        "plotting",
-        "derivatives",
-        "result",
-        "driver",
-        "measures",
-        "deflation",
-        "several",
-        "models",
-        "sweeps",
-    ),
-    *("problems", "__init__"),
-]
+LAYERS = """
+    errors clock arrays metric conic linalg kkt pivoting from_cvxpy projection sets networks
+    expressions operator jacobians core verdict methods plotting derivatives result driver
+    measures deflation several models sweeps problems __init__
+""".split()  # noqa: SIM905
 PACKAGE = Path(vicvx.__file__).parent
 
 
@@ -63,7 +41,8 @@ def test_no_layer_imports_a_higher_one():
 
 def test_the_methods_and_the_driver_know_nothing_of_cvxpy():
     users = {layer(path) for path, module in imports() if module.split(".")[0] == "cvxpy"}
-    assert users <= {"from_cvxpy", "sets", "expressions", "derivatives", "models", "problems"}
+    assert not users & {*LAYERS[: LAYERS.index("from_cvxpy")], "networks", "jacobians", "core"}
+    assert not users & {"verdict", "methods", "driver", "result", "sweeps"}
     assert "sets" in users
 
 

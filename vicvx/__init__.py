@@ -5,16 +5,16 @@
 """
 
 from vicvx import problems
-from vicvx.core.line_search import Armijo, ExactLineSearch
 from vicvx.driver.solve import solve
 from vicvx.errors import EmptySetError, InputError
 from vicvx.measures import error_bound, gap, gap_subgradient
+from vicvx.methods.line_search import Armijo, ExactLineSearch
 from vicvx.models.equilibrium import Equilibrium
 from vicvx.models.parts import Condition, Player
+from vicvx.networks.flows import Flows
 from vicvx.result import Result, Status
 from vicvx.sets.base import Product
 from vicvx.sets.convex_set import ConvexSet
-from vicvx.sets.flows import Flows
 from vicvx.sets.shorthands import Ball, Box, Polyhedron, ProjectionSet, Simplex
 from vicvx.several import find_solutions
 from vicvx.sweeps import sweep

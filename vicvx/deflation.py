@@ -20,7 +20,7 @@ from vicvx.clock import Clock
 from vicvx.conic.cones.product import ConeProduct
 from vicvx.conic.cones.slopes import multiplier_slopes
 from vicvx.conic.form import ConicForm, Kind, PrimalDual, Rows
-from vicvx.conic.units.scaled_form import ScaledForm
+from vicvx.conic.scaling.scaled_form import ScaledForm
 
 # All are in units in which the entries of z and the slopes of F are near one.
 MOST_STEPS = 50  # Newton's method has no line search here, so it either converges soon or wanders

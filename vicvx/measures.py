@@ -12,12 +12,12 @@ import numpy as np
 
 from vicvx.arrays import Vector, norm, number, require_finite
 from vicvx.clock import Clock
-from vicvx.core.jacobian import GivenJacobian
-from vicvx.core.operator import Operator, UserStopIteration
 from vicvx.core.problem import GapPoint, Problem
 from vicvx.errors import InputError
 from vicvx.expressions.operator import as_function
+from vicvx.jacobians.source import GivenJacobian
 from vicvx.metric import make_metric
+from vicvx.operator import Operator, UserStopIteration
 from vicvx.sets.base import Set, require_set, warn_if_inexact
 
 

@@ -12,8 +12,8 @@ from vicvx.derivatives.derivative import derivative
 from vicvx.derivatives.origin import Origin
 from vicvx.errors import InputError
 from vicvx.plotting import plot_convergence
+from vicvx.projection.base import Solution
 from vicvx.sets.multipliers import Duals, look_up
-from vicvx.sets.projectors.base import Solution
 
 MOST_NAMES = 12  # of the variables that a printed result shows
 HISTORY = np.dtype(

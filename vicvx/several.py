@@ -17,14 +17,14 @@ from vicvx import arrays
 from vicvx.arrays import Matrix, Vector, largest
 from vicvx.clock import Clock, OutOfTime
 from vicvx.conic.form import PrimalDual
-from vicvx.core.jacobian import GivenJacobian, make_jacobian
-from vicvx.core.operator import Operator
 from vicvx.deflation import Deflation
 from vicvx.driver.options import check_options
 from vicvx.driver.solve import solve
 from vicvx.errors import InputError
 from vicvx.expressions.operator import as_function
+from vicvx.jacobians.source import GivenJacobian, make_jacobian
 from vicvx.metric import IDENTITY
+from vicvx.operator import Operator
 from vicvx.result import Result, Status, make_history
 from vicvx.sets.base import Set, require_set
 

@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose
 from vicvx.conic.cones import exponential
 from vicvx.conic.cones.bounds import split_bounds
 from vicvx.conic.cones.product import ConeProduct
+from vicvx.conic.cones.roots import find_roots
 from vicvx.conic.form import Kind, Rows
-from vicvx.conic.roots import find_roots
 
 CONES = {
     "nonnegative": Rows.of(Kind.NONNEG, [3]),

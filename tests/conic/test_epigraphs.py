@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import vicvx
 from vicvx.conic.epigraphs import Epigraphs
-from vicvx.conic.kkt import KKT
+from vicvx.kkt.system import KKT
 
 WEIGHTS = np.array([1.0, 2, 3, 4])
 SUMS = {  # each function with its gradient

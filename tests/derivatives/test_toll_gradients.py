@@ -10,8 +10,8 @@ from networks import by_origin, grid
 from numpy.testing import assert_allclose
 
 import vicvx
-from vicvx.sets.columns import face
-from vicvx.sets.columns.region import ColumnRegion
+from vicvx.networks.columns import face
+from vicvx.networks.columns.region import ColumnRegion
 
 PARALLEL = vicvx.Flows([0, 0], [1, 1], {(0, 1): 10})
 

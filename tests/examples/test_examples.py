@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 import vicvx
 
 TESTS = Path(__file__).parent
-EXAMPLES = TESTS.parent / "examples"
+EXAMPLES = TESTS.parents[1] / "examples"
 
 
 @pytest.fixture
@@ -131,3 +131,12 @@ def test_pictures(name, run, tmp_path):
     run(name, "--plot", "picture.png")
     assert plt.imread(tmp_path / "picture.png").std() > 0.05
     plt.close("all")
+
+
+def test_variational_inequality(run):
+    """On the arc, −F is a positive multiple of x."""
+    names, _ = run("variational_inequality", "--plot", "picture.png")
+    x = names["result"].x
+    force = -names["F"](x)
+    assert_allclose(2 * force / np.linalg.norm(force), x, atol=1e-8)
+    assert Path("picture.png").exists()

@@ -10,13 +10,13 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import vicvx
 from vicvx.clock import Clock
-from vicvx.core import mixing
-from vicvx.core.jacobian import make_jacobian
-from vicvx.core.operator import Operator
-from vicvx.core.pattern import Pattern
-from vicvx.core.recombination import Recombination
-from vicvx.core.steps import StepEnd
+from vicvx.jacobians.pattern import Pattern
+from vicvx.jacobians.recombination import Recombination
+from vicvx.jacobians.source import make_jacobian
+from vicvx.methods.first_order import mixing
+from vicvx.methods.first_order.steps import StepEnd
 from vicvx.metric import IDENTITY
+from vicvx.operator import Operator
 
 pytestmark = pytest.mark.usefixtures("_as_in_a_solve")
 

@@ -14,8 +14,8 @@ from scipy.sparse.linalg import LinearOperator
 from stacks import wall
 
 import vicvx
-from vicvx.conic import linear
-from vicvx.core.column_groups import column_groups
+from vicvx.jacobians.column_groups import column_groups
+from vicvx.linalg import step_solver
 
 
 @pytest.fixture
@@ -67,7 +67,7 @@ def test_columns_of_a_group_share_no_row(seed):
 @pytest.mark.parametrize("oncoming", [0.0, 0.3], ids=["separable", "asymmetric"])
 def test_traffic_by_blocks(oncoming, monkeypatch):
     """Shortest paths, which share no code with the solver, confirm the equilibrium."""
-    roads, calls = grid(12, zones=12), calls_of(monkeypatch, linear, "factor_bordered")
+    roads, calls = grid(12, zones=12), calls_of(monkeypatch, step_solver, "factor_bordered")
     half = roads.tail.size // 2
 
     def times(flow):

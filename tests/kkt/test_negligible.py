@@ -6,8 +6,8 @@ from helpers import posed
 from numpy.testing import assert_allclose, assert_array_equal
 
 import vicvx
-from vicvx.conic.dust import find_negligible, relative_step
-from vicvx.methods.newton.settling import settle
+from vicvx.kkt.negligible import find_negligible, relative_step
+from vicvx.methods.newton.last_digits import settle
 from vicvx.methods.newton.system import Attempt, System
 
 # A source feeds two ever weaker couplings. The last two entries are an idle loop.

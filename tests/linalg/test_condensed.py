@@ -7,12 +7,12 @@ from counting import calls_of
 from numpy.testing import assert_allclose
 
 from vicvx.arrays import dense
-from vicvx.conic import condensed, tiled_lu
-from vicvx.conic.condensed import CondensedSteps
 from vicvx.conic.cones.product import ConeProduct
 from vicvx.conic.form import ConicForm, Kind, Rows
-from vicvx.conic.tiles import Tiling
-from vicvx.conic.units.scaled_form import ScaledForm
+from vicvx.conic.scaling.scaled_form import ScaledForm
+from vicvx.linalg import condensed, tiled_lu
+from vicvx.linalg.condensed import CondensedSteps
+from vicvx.linalg.tiles import Tiling
 
 
 @pytest.mark.parametrize("way", ["array", "DENSE", "SPARSE"])

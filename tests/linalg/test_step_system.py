@@ -9,12 +9,12 @@ from numpy.testing import assert_allclose
 
 from vicvx.arrays import dense
 from vicvx.clock import Clock
-from vicvx.conic import bordered, linear, sparse_solver
 from vicvx.conic.cones.product import ConeProduct, Stiffness
 from vicvx.conic.form import ConicForm, Kind, Rows
-from vicvx.conic.linear import StepSolver
-from vicvx.conic.sparse_solver import CheckedInverse, lu_in_order
-from vicvx.conic.units.scaled_form import ScaledForm
+from vicvx.conic.scaling.scaled_form import ScaledForm
+from vicvx.linalg import bordered, sparse_solver, step_solver
+from vicvx.linalg.sparse_solver import CheckedInverse, lu_in_order
+from vicvx.linalg.step_solver import StepSolver
 
 pytestmark = pytest.mark.usefixtures("_as_in_a_solve")
 
@@ -67,7 +67,7 @@ def test_everything_held(n, skew):
     ("n", "is_full", "is_dense"), [(20, False, True), (300, False, False), (300, True, True)]
 )
 def test_only_a_small_or_full_system_is_dense(n, is_full, is_dense, monkeypatch):
-    form, calls = scaled(differences(n)), calls_of(monkeypatch, linear, "dense_lu")
+    form, calls = scaled(differences(n)), calls_of(monkeypatch, step_solver, "dense_lu")
     J = dense(chain(n)) + 0.01 if is_full else chain(n)
     assert_solves_its_system(StepSolver(form, Clock()), form, J, np.zeros(n), np.ones(n - 1))
     assert len(calls) == is_dense
@@ -77,7 +77,7 @@ def test_only_a_small_or_full_system_is_dense(n, is_full, is_dense, monkeypatch)
 def test_one_analysis_serves_all_steps(skew, monkeypatch):
     form = scaled(differences(300))
     solver, analyses = StepSolver(form, Clock()), calls_of(monkeypatch, qdldl, "Solver")
-    by_lu = calls_of(monkeypatch, linear, "lu_in_order")
+    by_lu = calls_of(monkeypatch, step_solver, "lu_in_order")
     for h in (1, 2, 3):
         assert_solves_its_system(solver, form, chain(300, skew), np.zeros(300), np.full(299, h))
     assert len(analyses) == 1 and len(by_lu) == (3 if skew else 0)
@@ -85,7 +85,7 @@ def test_one_analysis_serves_all_steps(skew, monkeypatch):
 
 def test_the_order_is_renewed_when_J_gains_entries(monkeypatch):
     """In the first order, the new full row and column would fill the factors."""
-    n, orders = 600, calls_of(monkeypatch, linear, "fill_reducing_order")
+    n, orders = 600, calls_of(monkeypatch, step_solver, "fill_reducing_order")
     form, arrow = scaled(differences(n)), chain(n, 0.5).tolil()
     arrow[0, 2:], arrow[2:, 0] = 0.01, -0.01
     solver = StepSolver(form, Clock())
@@ -96,7 +96,7 @@ def test_the_order_is_renewed_when_J_gains_entries(monkeypatch):
 
 def test_the_order_foresees_cones_that_do_not_bind_yet(monkeypatch):
     """At the origin, the rim vectors of a cone have only their first entries."""
-    n, orders = 300, calls_of(monkeypatch, linear, "fill_reducing_order")
+    n, orders = 300, calls_of(monkeypatch, step_solver, "fill_reducing_order")
     form = scaled(sp.eye_array(n), rows=Rows.of(Kind.SOC, [n]))
     for v in (np.zeros(n), np.ones(n)):
         stiffness = ConeProduct(form.rows).split(v).stiffness(1e-12)
@@ -107,7 +107,7 @@ def test_the_order_foresees_cones_that_do_not_bind_yet(monkeypatch):
 def test_small_cones_are_condensed_to_the_order_of_x(monkeypatch):
     form = scaled(sp.eye_array(30), rows=Rows.of(Kind.SOC, [3] * 10))
     stiffness = ConeProduct(form.rows).split(np.ones(30)).stiffness(1e-12)
-    saddles = calls_of(monkeypatch, linear, "dense_lu")
+    saddles = calls_of(monkeypatch, step_solver, "dense_lu")
     StepSolver(form, Clock()).factor(chain(30), np.zeros(30), stiffness)
     assert not saddles
 

@@ -12,16 +12,16 @@ from numpy.testing import assert_allclose
 
 import vicvx
 from vicvx.clock import Clock, OutOfTime
-from vicvx.conic import active_set, faces, lemke
-from vicvx.conic.faces import AffineProblem
-from vicvx.conic.pivoting import Search
-from vicvx.core.affine import recognize
-from vicvx.core.jacobian import make_jacobian
-from vicvx.core.operator import Operator
 from vicvx.core.problem import Problem
 from vicvx.core.start import unprojected_start
+from vicvx.jacobians.source import make_jacobian
 from vicvx.methods.affine import by_daqp, by_pivoting
+from vicvx.methods.affine_fit import recognize
 from vicvx.metric import IDENTITY
+from vicvx.operator import Operator
+from vicvx.pivoting import active_set, faces, lemke
+from vicvx.pivoting.faces import AffineProblem
+from vicvx.pivoting.search import Search
 
 pytestmark = pytest.mark.usefixtures("_as_in_a_solve")
 

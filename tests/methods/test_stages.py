@@ -15,9 +15,9 @@ from numpy.testing import assert_allclose
 from planted import RIGHT, plant
 
 import vicvx
-from vicvx.core.drawn_in import nearer_start
-from vicvx.core.line_search import Armijo
-from vicvx.methods.newton import strategy, ways
+from vicvx.methods.line_search import Armijo
+from vicvx.methods.nearer_start import nearer_start
+from vicvx.methods.newton import phases, strategy
 from vicvx.methods.newton.system import System
 
 # What it needs: the seed of an awkward problem, the method, and the evaluations allowed.
@@ -162,10 +162,10 @@ def test_a_centre_stays_smoothed_beside_a_logarithms_bound():
 
 
 def test_plain_steps_are_settled_only_if_they_converge(monkeypatch):
-    settled = calls_of(monkeypatch, ways, "settle")
+    settled = calls_of(monkeypatch, phases, "settle")
     for x, count in [([40], 0), ([1], 1)]:
         with np.errstate(all="ignore"):
-            list(ways.semismooth(System(*posed(lambda z: np.exp(z) - 2, orthant(1), x))))
+            list(phases.semismooth(System(*posed(lambda z: np.exp(z) - 2, orthant(1), x))))
         assert len(settled) == count
 
 

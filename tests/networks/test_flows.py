@@ -14,10 +14,10 @@ from networks import by_origin, grid, relative_gap
 from numpy.testing import assert_allclose
 
 import vicvx
-from vicvx.conic import linear
+from vicvx.linalg import step_solver
+from vicvx.networks.columns import control
+from vicvx.networks.columns.region import ColumnRegion
 from vicvx.problems.roads import RoadNetwork
-from vicvx.sets.columns import control
-from vicvx.sets.columns.region import ColumnRegion
 
 TAIL, HEAD = ["s", "s", "a", "a", "b"], ["a", "b", "t", "b", "t"]
 BRAESS = vicvx.Flows(TAIL, HEAD, {("s", "t"): 6})
@@ -140,7 +140,7 @@ def test_a_grid(strength, has_jac):
 @pytest.mark.parametrize("strength", [0.0, 3e-4], ids=["separable", "asymmetric"])
 def test_a_flow_for_each_origin_in_cvxpy(strength, monkeypatch):
     """The origins' blocks are eliminated one by one."""
-    roads, calls = grid(12, 12), calls_of(monkeypatch, linear, "factor_bordered")
+    roads, calls = grid(12, 12), calls_of(monkeypatch, step_solver, "factor_bordered")
     F = oncoming(roads, strength)[0]
     x = solved(F, vicvx.ConvexSet(*by_origin(roads))).x
     assert relative_gap(roads, x, F(x)) < 1e-9

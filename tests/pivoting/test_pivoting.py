@@ -7,11 +7,11 @@ from numpy.testing import assert_allclose
 
 import vicvx
 from vicvx.clock import Clock
-from vicvx.conic import lemke, pivoting
-from vicvx.conic.complementarity import Mixed
-from vicvx.conic.exact import clean_product, solve_exactly
-from vicvx.conic.faces import AffineProblem
-from vicvx.conic.units.ruiz import balanced
+from vicvx.conic.scaling.ruiz import balanced
+from vicvx.pivoting import lemke, search
+from vicvx.pivoting.complementarity import Mixed
+from vicvx.pivoting.exact import clean_product, solve_exactly
+from vicvx.pivoting.faces import AffineProblem
 
 pytestmark = pytest.mark.usefixtures("_as_in_a_solve")
 
@@ -25,7 +25,7 @@ def first_solution(M, q, X, near=None, most_pivots=0):
     """By default, that of the first path."""
     problem = AffineProblem.on(X._region().form, np.array(M, float), np.array(q, float))
     near = np.zeros(len(q)) if near is None else near
-    found = next(pivoting.Search(problem, Clock()).solutions(near, most_pivots), None)
+    found = next(search.Search(problem, Clock()).solutions(near, most_pivots), None)
     return None if found is None else found.z
 
 
@@ -105,13 +105,13 @@ def test_another_cover_shortens_an_exponential_path(pivots):
 
 
 def test_later_paths_may_be_longer(monkeypatch):
-    monkeypatch.setattr(pivoting, "FIRST_PIVOTS", 0.3)
+    monkeypatch.setattr(search, "FIRST_PIVOTS", 0.3)
     z = first_solution(np.eye(20), -np.ones(20), vicvx.Box(np.zeros(20), np.inf), most_pivots=500)
     assert_allclose(z, 1)
 
 
 def test_another_vertex_is_tried_when_paths_are_long(monkeypatch):
-    monkeypatch.setattr(pivoting, "_allowance", lambda lcp, paths: 1)
+    monkeypatch.setattr(search, "_allowance", lambda lcp, paths: 1)
     z = first_solution(np.eye(2), [-2, -2], vicvx.Box(np.zeros(2), 1), most_pivots=100)
     assert_allclose(z, 1)
 
@@ -169,7 +169,7 @@ def test_a_corner_outside_gives_way_to_a_vertex():
     """The two tightest sides at (3, 3) meet there, but a third cuts that corner off."""
     X = vicvx.Polyhedron([[1, 1]], [4], lower=0, upper=3)
     problem = AffineProblem.on(X._region().form, np.eye(2), np.zeros(2))
-    corner, _ = next(pivoting.Search(problem, Clock())._vertices(np.array([3.0, 3])))
+    corner, _ = next(search.Search(problem, Clock())._vertices(np.array([3.0, 3])))
     assert corner.c.min() >= 0
 
 

@@ -13,8 +13,8 @@ from planted import plant
 import vicvx
 from vicvx.clock import Clock
 from vicvx.metric import IDENTITY
-from vicvx.sets.projectors import search
-from vicvx.sets.projectors.solvers.with_clarabel import Clarabel
+from vicvx.projection import search
+from vicvx.projection.solvers.with_clarabel import Clarabel
 
 x = cp.Variable(2)
 

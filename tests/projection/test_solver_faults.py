@@ -12,9 +12,9 @@ from planted import plant
 
 import vicvx
 from vicvx.conic.form import PrimalDual
-from vicvx.conic.units.scaled_form import ScaledForm
-from vicvx.sets.projectors.solvers.base import Request
-from vicvx.sets.projectors.solvers.with_daqp import DAQP
+from vicvx.conic.scaling.scaled_form import ScaledForm
+from vicvx.projection.solvers.base import Request
+from vicvx.projection.solvers.with_daqp import DAQP
 
 FAULTS = ["raises", "infeasible", "NaN", "wrong"]
 

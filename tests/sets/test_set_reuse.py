@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose
 import vicvx
 from vicvx.conic import presolve
 from vicvx.from_cvxpy.direct import DirectReader
-from vicvx.sets.projectors.distance import ScaledProjection
-from vicvx.sets.projectors.search import Search
+from vicvx.projection.distance import ScaledProjection
+from vicvx.projection.search import Search
 from vicvx.sets.regions import ConicRegion
 
 

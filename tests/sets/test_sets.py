@@ -18,9 +18,9 @@ import vicvx
 from vicvx.clock import Clock
 from vicvx.conic import farkas
 from vicvx.conic.form import Kind, Rows
+from vicvx.projection.search import Search
+from vicvx.projection.solvers.with_clarabel import Clarabel
 from vicvx.sets import oracles
-from vicvx.sets.projectors.search import Search
-from vicvx.sets.projectors.solvers.with_clarabel import Clarabel
 
 INF = np.inf
 MATRIX = np.array([[1.0, -3], [1, -2]])

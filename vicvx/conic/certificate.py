@@ -24,7 +24,7 @@ from vicvx.arrays import EPS, TINY, Indices, Vector, dot, largest
 from vicvx.conic.cones.product import ConeProduct
 from vicvx.conic.cones.scaling import ConeScaling
 from vicvx.conic.form import ConicForm, Kind
-from vicvx.conic.units.scaled_form import spread_sizes
+from vicvx.conic.scaling.scaled_form import spread_sizes
 
 # No entry counts as less than this share of those that it is tied to. With the eight or nine digits
 # that are asked of each row, that leaves four for the rounding of a solver.

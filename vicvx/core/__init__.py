@@ -1,1 +1,1 @@
-"""What the methods work with: F checked and counted, the gap function, steps and Jacobians."""
+"""One variational inequality as the methods see it: its gap function, iterates and start."""

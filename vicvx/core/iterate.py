@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 
 from vicvx.arrays import Vector
-from vicvx.sets.projectors.base import Solution
+from vicvx.projection.base import Solution
 
 ESCAPED = 1e80  # no model has units that large, and squares still fit in a float
 # A direction in which F is nearly flat shows only in a very small residual. So an error is

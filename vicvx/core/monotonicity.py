@@ -6,7 +6,7 @@ import numpy as np
 
 from vicvx.arrays import dot, norm
 from vicvx.core.iterate import Iterate
-from vicvx.core.operator import CLEAR_OF_ROUNDING
+from vicvx.operator import CLEAR_OF_ROUNDING
 
 # Powers of F's precision. F may lose digits of its own, so the points must be further apart than
 # a difference's, and the cosine of ΔF and Δx must be clearly negative.

@@ -13,11 +13,11 @@ from vicvx.arrays import EPS, Matrix, Vector, clip, dot, is_finite, norm
 from vicvx.clock import Clock
 from vicvx.conic.blocks import Blocks
 from vicvx.core.iterate import Iterate
-from vicvx.core.jacobian import Jacobian, make_jacobian
 from vicvx.core.memory import Memory
-from vicvx.core.operator import Operator
+from vicvx.jacobians.source import Jacobian, make_jacobian
 from vicvx.metric import IDENTITY, Metric
-from vicvx.sets.projectors.base import Projector, Solution
+from vicvx.operator import Operator
+from vicvx.projection.base import Projector, Solution
 from vicvx.sets.regions import Region
 
 SEARCH_ROUNDING = 3e-14  # of a projection that is found by iterating

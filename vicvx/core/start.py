@@ -10,7 +10,7 @@ from vicvx.arrays import EPS, Vector, is_finite, largest
 from vicvx.core.iterate import Iterate
 from vicvx.core.problem import Problem
 from vicvx.errors import InputError
-from vicvx.sets.projectors.base import Solution
+from vicvx.projection.base import Solution
 
 UNMOVED = 1e-12  # a projection that moves a point by less has found it inside
 # Candidates lie at these multiples of the start's size: near ones first, and then any units.

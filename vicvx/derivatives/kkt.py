@@ -17,7 +17,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from vicvx.arrays import Matrix, Vector, largest
 from vicvx.conic.form import ConicForm, PrimalDual
-from vicvx.conic.units.ruiz import equilibrated, typical_slopes
+from vicvx.conic.scaling.ruiz import equilibrated, typical_slopes
 from vicvx.derivatives.singular import SingularSystem
 from vicvx.derivatives.tangent import NEAR, ActiveSet, Tangent
 

@@ -12,9 +12,9 @@ from vicvx.errors import InputError
 from vicvx.expressions.operator import FormulaF
 from vicvx.from_cvxpy import parameters_in
 from vicvx.from_cvxpy.values import current_value
+from vicvx.projection.base import Solution
 from vicvx.sets.base import Set
 from vicvx.sets.layout import Layout
-from vicvx.sets.projectors.base import Solution
 from vicvx.sets.regions import Region
 
 REPEATABLE = 1e-12  # threads may sum in another order, so the same F may round differently

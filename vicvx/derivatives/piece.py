@@ -14,7 +14,7 @@ from scipy.sparse.linalg import aslinearoperator
 
 from vicvx.arrays import Matrix, Vector, largest
 from vicvx.conic.form import PrimalDual
-from vicvx.conic.units.ruiz import typical_slopes
+from vicvx.conic.scaling.ruiz import typical_slopes
 from vicvx.derivatives import perturbations
 from vicvx.derivatives.jacobian import jacobian_at
 from vicvx.derivatives.kkt import SAMPLES, LinearizedKKT
@@ -27,9 +27,9 @@ from vicvx.derivatives.targets import target_of
 from vicvx.errors import InputError
 from vicvx.expressions.capacity import require_memory
 from vicvx.expressions.operator import FormulaF
-from vicvx.sets.columns.equilibrium import Balance
-from vicvx.sets.columns.face import Face
-from vicvx.sets.projectors.base import Solution
+from vicvx.networks.columns.equilibrium import Balance
+from vicvx.networks.columns.face import Face
+from vicvx.projection.base import Solution
 
 UNIQUE = 1e-6  # the share of a random change of the target that K's null space may account for
 LONGEST_PROBE = 10 * NEAR  # of the Parameter, even if the solution has not visibly moved by then

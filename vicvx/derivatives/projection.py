@@ -23,7 +23,7 @@ from vicvx.derivatives.perturbations import Perturbation, Shift
 from vicvx.derivatives.tangent import NEAR
 from vicvx.errors import InputError
 from vicvx.metric import make_metric
-from vicvx.sets.projectors.base import Solution
+from vicvx.projection.base import Solution
 from vicvx.sets.regions import Region
 
 EXACT_ENOUGH = 1e-2 * NEAR  # a projection's error must not decide which constraints bind

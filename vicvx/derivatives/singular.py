@@ -16,7 +16,7 @@ from scipy.linalg import lu_factor, lu_solve
 from scipy.sparse.linalg import splu
 
 from vicvx.arrays import TINY, Inverse, Matrix, Vector, largest
-from vicvx.conic.sparse_solver import fill_reducing_order
+from vicvx.linalg.sparse_solver import fill_reducing_order
 
 SHIFT = 1e-10  # δ, beside entries near one; a singular value much below it counts as zero
 SOLVED = 1e-12  # a residual that is far below the solution's own error

@@ -16,7 +16,7 @@ import scipy.sparse as sp
 from vicvx.arrays import Mask, Matrix, Vector, largest
 from vicvx.conic.cones.product import ConeProduct
 from vicvx.conic.form import ConicForm, PrimalDual
-from vicvx.conic.units.scaled_form import ScaledForm
+from vicvx.conic.scaling.scaled_form import ScaledForm
 
 REGULARIZATION = 2.0**-130  # the cones cap h at its inverse, which a power of two keeps exact
 RIGID = 1e20  # an h beyond this has met that cap

@@ -6,10 +6,10 @@ from typing import Any
 
 from vicvx.arrays import count, number
 from vicvx.core.iterate import Iterate
-from vicvx.core.line_search import LineSearch
 from vicvx.core.problem import Problem
 from vicvx.errors import InputError
 from vicvx.methods import METHODS
+from vicvx.methods.line_search import LineSearch
 
 MAX_ITER = 50_000
 OWN_NAMES = ("method", "tol", "max_iter", "time_limit", "line_search", "callback", "verbose")

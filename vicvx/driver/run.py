@@ -8,7 +8,6 @@ import numpy as np
 from vicvx.arrays import Vector
 from vicvx.clock import OutOfTime
 from vicvx.core.iterate import Iterate
-from vicvx.core.jacobian import GivenJacobian
 from vicvx.core.problem import Problem
 from vicvx.core.start import first_iterate, unprojected_start
 from vicvx.driver import table
@@ -16,8 +15,9 @@ from vicvx.driver.diagnosis import explain
 from vicvx.driver.options import Options
 from vicvx.driver.stopping import Proof, Rule, make_rule
 from vicvx.driver.trail import Trail
+from vicvx.jacobians.source import GivenJacobian
+from vicvx.projection.base import Solution
 from vicvx.result import Progress, Result, Row, Status, make_history
-from vicvx.sets.projectors.base import Solution
 from vicvx.verdict.judge import Verdict
 
 HOPELESS_PROJECTION = 1e-3  # an error of the start's projection that makes iterating pointless

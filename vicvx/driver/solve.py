@@ -8,17 +8,17 @@ import numpy as np
 
 from vicvx.clock import Clock
 from vicvx.conic.form import PrimalDual
-from vicvx.core.jacobian import make_jacobian
-from vicvx.core.line_search import LineSearch
 from vicvx.core.memory import Memory
-from vicvx.core.operator import Operator, UserStopIteration
 from vicvx.core.problem import Problem
 from vicvx.derivatives.origin import Origin
 from vicvx.driver.options import Options, refuse_unknown
 from vicvx.driver.run import Run
 from vicvx.errors import InputError
 from vicvx.expressions.operator import as_function
+from vicvx.jacobians.source import make_jacobian
+from vicvx.methods.line_search import LineSearch
 from vicvx.metric import make_metric
+from vicvx.operator import Operator, UserStopIteration
 from vicvx.result import Progress, Result
 from vicvx.sets.base import Set, require_set
 

@@ -10,7 +10,7 @@ from vicvx.arrays import EPS, largest, norm
 from vicvx.core.iterate import Iterate
 from vicvx.core.problem import Problem
 from vicvx.driver.vanishing import Vanishing
-from vicvx.sets.projectors.base import Solution
+from vicvx.projection.base import Solution
 from vicvx.verdict.balance import SIX_DIGITS
 from vicvx.verdict.judge import Verdict, goal_of, judge
 

@@ -3,10 +3,10 @@
 import numpy as np
 
 from vicvx.arrays import Vector, is_finite, largest, norm
-from vicvx.core.difference_steps import LEAST_SIZE
-from vicvx.core.jacobian import GivenJacobian
-from vicvx.core.operator import CLEAR_OF_ROUNDING
 from vicvx.core.problem import Problem
+from vicvx.jacobians.difference_steps import LEAST_SIZE
+from vicvx.jacobians.source import GivenJacobian
+from vicvx.operator import CLEAR_OF_ROUNDING
 
 DIRECTIONS = 3  # one may cross a kink, but hardly all
 # In multiples of the precision's fourth root: the way from x, which may sit on a kink, and d.

@@ -11,10 +11,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from vicvx.arrays import Mask, Matrix, Vector, dense, largest
-from vicvx.conic.matrix_free import MatrixFree, explicit
-from vicvx.conic.units.from_slopes import column_max
-from vicvx.core.differences import Differences
-from vicvx.core.operator import CLEAR_OF_ROUNDING
+from vicvx.conic.scaling.from_slopes import column_max
+from vicvx.jacobians.differences import Differences
+from vicvx.linalg.matrix_free import MatrixFree, explicit
+from vicvx.operator import CLEAR_OF_ROUNDING
 
 LEAST_SIZE = 0.01  # of the largest entry, in balanced units
 WITHIN_MOVE = 0.01  # of Newton's last step, which is about the distance to a kink at the solution

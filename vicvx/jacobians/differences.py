@@ -11,11 +11,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from vicvx.arrays import DENSE_LIMIT, Indices, Mask, Matrix, Vector, clip, is_finite, largest
-from vicvx.conic.matrix_free import MatrixFree
-from vicvx.conic.tiles import Cells
-from vicvx.core.operator import Operator
-from vicvx.core.pattern import Difference, Pattern, find_pattern
-from vicvx.core.sketch import Sketcher
+from vicvx.jacobians.pattern import Difference, Pattern, find_pattern
+from vicvx.jacobians.sketch import Sketcher
+from vicvx.linalg.matrix_free import MatrixFree
+from vicvx.linalg.tiles import Cells
+from vicvx.operator import Operator
 from vicvx.sets.regions import Region
 
 LEAST_PROBED = 100  # unknowns; for fewer, the search costs as much as it saves

@@ -13,8 +13,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from vicvx.arrays import DENSE_LIMIT, Indices, Mask, Matrix, Vector
-from vicvx.conic.tiles import Cells, Tiling
-from vicvx.core.column_groups import column_groups
+from vicvx.jacobians.column_groups import column_groups
+from vicvx.linalg.tiles import Cells, Tiling
 
 FIRST_BLOCKS = 16
 LONGEST_ROW = 256  # beyond the dense limit; a longer one costs more than a Krylov step

@@ -14,9 +14,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from vicvx.arrays import EPS, TINY, Indices, Matrix, Vector, clip, is_finite
-from vicvx.conic.tiles import Cells, Tiling
-from vicvx.core.differences import assembled
-from vicvx.core.pattern import Pattern
+from vicvx.jacobians.differences import assembled
+from vicvx.jacobians.pattern import Pattern
+from vicvx.linalg.tiles import Cells, Tiling
 
 SPARE_DIRECTIONS = 2  # beyond the size of a cell: they keep the fit well posed, and test it
 ACCURATE = 1e-6  # the relative length of J₀'s differences, which then have ten digits

@@ -10,9 +10,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from vicvx.arrays import TINY, Indices, Mask, Matrix, Vector
-from vicvx.conic.matrix_free import MatrixFree
-from vicvx.conic.tiles import Cells, Tiling
-from vicvx.core.pattern import Pattern, find_pattern
+from vicvx.jacobians.pattern import Pattern, find_pattern
+from vicvx.linalg.matrix_free import MatrixFree
+from vicvx.linalg.tiles import Cells, Tiling
 
 GRAM_ROUNDING = 1e-14  # of the largest eigenvalue of a Gram matrix
 SAMPLES = 24  # random products, which show the rows' sizes and the dominant directions

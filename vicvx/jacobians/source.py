@@ -17,12 +17,12 @@ from vicvx.arrays import (
     real_matrix,
     require_finite,
 )
-from vicvx.conic.tiles import Cells
-from vicvx.core.differences import LEAST_PROBED, Differences, sparse_if_worth_it
-from vicvx.core.operator import Operator, call_user
-from vicvx.core.pattern import Pattern, find_pattern
-from vicvx.core.sketch import Sketcher, recovered
 from vicvx.errors import InputError
+from vicvx.jacobians.differences import LEAST_PROBED, Differences, sparse_if_worth_it
+from vicvx.jacobians.pattern import Pattern, find_pattern
+from vicvx.jacobians.sketch import Sketcher, recovered
+from vicvx.linalg.tiles import Cells
+from vicvx.operator import Operator, call_user
 from vicvx.sets.regions import Region
 
 LARGEST_SPELLED_OUT = DENSE_LIMIT // 10  # a dense operator beyond this order is quicker by GMRES

@@ -13,9 +13,9 @@ import numpy as np
 
 from vicvx.arrays import TINY, Vector, clip, largest, norm
 from vicvx.conic.form import PrimalDual
-from vicvx.conic.interior import TO_BOUNDARY
-from vicvx.conic.kkt import KKT, Point
-from vicvx.conic.pairs import Interior, Pairs
+from vicvx.kkt.interior import TO_BOUNDARY
+from vicvx.kkt.pairs import Interior, Pairs
+from vicvx.kkt.system import KKT, Point
 
 # Lengths are relative to the size of the start, and μ to its square.
 INSET, FIRST_MU, LEAST_MU = 1e-2, 0.1, 1e-20

@@ -1,7 +1,7 @@
 """An interior-point path on a polyhedron.
 
 Each inequality is a pair of a slack t > 0 and a multiplier y > 0, and μ is the mean of t·y. A step
-is Newton's on the KKT system of `kkt.py`, with
+is Newton's on the KKT system of `system.py`, with
 
     y·dt + t·dy = target − t·y
 
@@ -21,9 +21,9 @@ import numpy as np
 from vicvx.arrays import EPS, TINY, Vector, clip, dot, norm
 from vicvx.conic.cones.product import Stiffness
 from vicvx.conic.form import PrimalDual
-from vicvx.conic.kkt import KKT, Point
-from vicvx.conic.pairs import Direction, Directions, Interior, Pairs
-from vicvx.conic.units.scaled_form import ScaledForm
+from vicvx.conic.scaling.scaled_form import ScaledForm
+from vicvx.kkt.pairs import Direction, Directions, Interior, Pairs
+from vicvx.kkt.system import KKT, Point
 
 RHO, DELTA = 1e-6, 1e-4  # the first regularization, as in PIQP
 ON_BOXES = 1e-6  # the share of that with no rows, where it would only hide F's flat directions

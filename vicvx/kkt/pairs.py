@@ -4,7 +4,7 @@ The lower bounds come first, then the upper bounds, then the rows. Newton's equa
 
     y·dt + t·dy = change,
 
-gives it the stiffness y/t in the system of `step_system.py`. An equation has no pair.
+gives it the stiffness y/t in the system of `linalg/step_system.py`. An equation has no pair.
 """
 
 import math
@@ -15,7 +15,7 @@ import numpy as np
 
 from vicvx.arrays import Vector, clip, dot, largest, norm
 from vicvx.conic.cones.product import Stiffness
-from vicvx.conic.kkt import KKT, Point
+from vicvx.kkt.system import KKT, Point
 
 MOST_ROOM = 2.0  # any more than a full step is as good as this
 

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from vicvx.arrays import TINY, dot
-from vicvx.conic.kkt import KKT, REGULARIZATION, Point
+from vicvx.kkt.system import KKT, REGULARIZATION, Point
 
 # The inner problem. These were tuned on recorded contact problems, and none of them is critical.
 SOLVED = 0.3  # the share of its residual that may be left when the centre moves

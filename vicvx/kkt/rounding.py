@@ -1,4 +1,4 @@
-"""What rounding does to the KKT system of `kkt.py`. In exact arithmetic none of this is needed.
+"""What rounding does to the KKT system of `system.py`. In exact arithmetic none of this is needed.
 
 A computed sum is wrong by about the precision times the magnitudes of its terms. Projecting onto a
 cone mixes its rows, so each of them has the error of the largest.
@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 from vicvx.arrays import EPS, Matrix, Vector
 from vicvx.conic.form import PrimalDual
-from vicvx.conic.units.scaled_form import ScaledForm
+from vicvx.conic.scaling.scaled_form import ScaledForm
 
 RESIDUAL_ULPS = 8  # units in the last place that the few sums behind a residual may lose
 

@@ -1,6 +1,6 @@
 """Newton's method on the KKT system: a path to a rough answer, then semismooth steps to polish it.
 
-A semismooth step solves V d = −R, for the residual R of `kkt.py` and an element V of its
+A semismooth step solves V d = −R, for the residual R of `system.py` and an element V of its
 generalized Jacobian (Qi and Sun, 1993). It converges fast, but only from near a solution. A path
 gets there from afar, but never quite reaches the constraints that bind. So `follow` tries to polish
 each time that the path has gained a few digits, and once more where it ends.
@@ -16,7 +16,7 @@ from itertools import islice
 
 from vicvx.arrays import TINY
 from vicvx.conic.form import PrimalDual
-from vicvx.conic.kkt import EXACT, KKT, ROUNDING, Point
+from vicvx.kkt.system import EXACT, KKT, ROUNDING, Point
 
 Path = Callable[[KKT, PrimalDual], Iterator[Point]]
 

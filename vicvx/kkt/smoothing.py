@@ -1,6 +1,6 @@
 """Smoothing Newton: follow the solutions for μ > 0 down towards μ = 0. It works on every cone.
 
-With the projections of `kkt.py` rounded off by μ, its N equations R(w, v, μ) = 0 are smooth. Each
+With the projections of `system.py` smoothed by μ, its N equations R(w, v, μ) = 0 are smooth. Each
 step is Newton's for R = 0 and μ = cut · max(μ, ‖R‖²/N), so μ falls only as fast as the residual
 lets it (after Qi, Sun and Zhou, 2000). The step is shortened until the merit ‖R‖² + N·μ falls.
 """
@@ -9,7 +9,7 @@ import math
 from collections.abc import Callable, Iterator
 
 from vicvx.conic.form import PrimalDual
-from vicvx.conic.kkt import KKT, Point
+from vicvx.kkt.system import KKT, Point
 
 MEMORY = 3  # the line search compares with the worst of this many iterates, to get past kinks
 DECREASE, SHRINK = 1e-4, 0.4  # Armijo's rule: almost any fall of the merit will do

@@ -7,7 +7,7 @@ never leaves its bounds, and what remains is that the dual and the primal residu
     R_d = F(z) + Aᵀλ + ν = 0,    R_p = A z + s − b = 0.
 
 A smoothing μ > 0 rounds off the projections' corners. With μ = 0 the system is semismooth. The
-projections' derivatives turn Newton's equations into the system of `step_system.py`, with the sides
+projections' derivatives turn Newton's equations into those of `linalg/step_system.py`, with
 
     a = −R_d + drift · dμ,    b = −R_p − s · dμ/μ.
 
@@ -24,13 +24,13 @@ import numpy as np
 
 from vicvx.arrays import TINY, Mask, Matrix, Vector, dot, largest
 from vicvx.clock import Clock
-from vicvx.conic import rounding
 from vicvx.conic.cones.bounds import BoundSplit, split_bounds
 from vicvx.conic.cones.product import ConeProduct, ProductSplit, Stiffness
 from vicvx.conic.form import PrimalDual
-from vicvx.conic.linear import StepSolver
-from vicvx.conic.step_system import Solve
-from vicvx.conic.units.scaled_form import ScaledForm
+from vicvx.conic.scaling.scaled_form import ScaledForm
+from vicvx.kkt import rounding
+from vicvx.linalg.step_solver import StepSolver
+from vicvx.linalg.step_system import Solve
 
 EXACT = 1e-13  # a relative residual that counts as solved
 ROUNDING = 1e-15  # a relative residual that no step can improve
@@ -217,7 +217,7 @@ class KKT:
         return lambda length: self.at(w + length * dw, v + length * dv, point.mu + length * d_mu)
 
     def factor(self, J: Matrix, box: Vector, stiffness: Stiffness) -> Solve:
-        """Any system of `step_system.py` on this form. It may overwrite all earlier factors."""
+        """Any system of `linalg/step_system.py` on this form. It may overwrite earlier factors."""
         self._forget_factors()
         return self._solver.factor(J, box, stiffness)
 

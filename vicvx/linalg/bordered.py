@@ -23,7 +23,7 @@ from scipy.sparse.csgraph import connected_components
 
 from vicvx.arrays import DENSE_LIMIT, EPS, Indices, Inverse, Mask, Matrix, Vector, dense_lu
 from vicvx.clock import Clock
-from vicvx.conic.units.scaled_form import ScaledForm
+from vicvx.conic.scaling.scaled_form import ScaledForm
 
 AUXILIARY, BORDER = -2, -1
 

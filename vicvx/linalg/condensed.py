@@ -13,10 +13,10 @@ import numpy as np
 
 from vicvx.arrays import Indices, Inverse, Matrix, Vector, compressed, dense_lu, same_pattern
 from vicvx.conic.cones.product import Stiffness
-from vicvx.conic.step_system import Solve
-from vicvx.conic.tiled_lu import Factor, quickest_lu
-from vicvx.conic.tiles import Cells, Tiling
-from vicvx.conic.units.scaled_form import ScaledForm
+from vicvx.conic.scaling.scaled_form import ScaledForm
+from vicvx.linalg.step_system import Solve
+from vicvx.linalg.tiled_lu import Factor, quickest_lu
+from vicvx.linalg.tiles import Cells, Tiling
 
 
 class _Plan(NamedTuple):
@@ -75,7 +75,7 @@ class CondensedSteps:
     def _derivative(self, stiffness: Stiffness) -> Vector:
         """D on the cones. H has one eigenvalue `along` each of two rim vectors, and one `across`.
 
-        See `cones/second_order.py` for how B and h hold them.
+        See `conic/cones/second_order.py` for how B and h hold them.
         """
         (h, basis), rows, cones = stiffness, self._rows, self._cones
         assert basis is not None

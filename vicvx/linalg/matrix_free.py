@@ -15,7 +15,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, gcrotmk
 
 from vicvx.arrays import Matrix, Vector, norm
-from vicvx.conic.step_system import Solve
+from vicvx.linalg.step_system import Solve
 
 FORCING = 1e-2  # the relative residual of a step; one of 1e-3 took longer in all
 BASIS, KEPT, RESTARTS = 20, 10, 20  # vectors in a cycle, and those carried over to the next

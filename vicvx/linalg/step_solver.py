@@ -18,20 +18,20 @@ import scipy.sparse as sp
 
 from vicvx.arrays import DENSE_LIMIT, Indices, Inverse, Matrix, Vector, dense, dense_lu, product
 from vicvx.clock import Clock
-from vicvx.conic.bordered import AUXILIARY, factor_bordered, find_blocks
-from vicvx.conic.condensed import CondensedSteps
 from vicvx.conic.cones.product import Stiffness
 from vicvx.conic.form import Kind
-from vicvx.conic.matrix_free import MatrixFree, by_gmres
-from vicvx.conic.sparse_solver import (
+from vicvx.conic.scaling.scaled_form import ScaledForm
+from vicvx.errors import InputError
+from vicvx.linalg.bordered import AUXILIARY, factor_bordered, find_blocks
+from vicvx.linalg.condensed import CondensedSteps
+from vicvx.linalg.matrix_free import MatrixFree, by_gmres
+from vicvx.linalg.sparse_solver import (
     CheckedInverse,
     SymmetricFactors,
     fill_reducing_order,
     lu_in_order,
 )
-from vicvx.conic.step_system import Solve
-from vicvx.conic.units.scaled_form import ScaledForm
-from vicvx.errors import InputError
+from vicvx.linalg.step_system import Solve
 
 SMALL = 250  # the order up to which a sparse factorization's overhead outweighs its gain
 CROWDED = 1 / 25  # the share of entries from which sparse factors would fill up anyway

@@ -10,8 +10,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from vicvx.arrays import DENSE_LIMIT, Indices, Inverse, Matrix, Vector, dense_lu
-from vicvx.conic.sparse_solver import elimination, lu_in_order
-from vicvx.conic.tiles import Tiling
+from vicvx.linalg.sparse_solver import elimination, lu_in_order
+from vicvx.linalg.tiles import Tiling
 
 Factor = Callable[[Vector], Inverse]  # of tiles
 

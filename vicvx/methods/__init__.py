@@ -4,15 +4,15 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 from vicvx.core.iterate import Iterate
-from vicvx.core.line_search import LineSearch
 from vicvx.core.problem import Problem
-from vicvx.methods.anderson import anderson
 from vicvx.methods.auto import auto, starts_outside
 from vicvx.methods.columns import column_newton
 from vicvx.methods.descent import descent
-from vicvx.methods.extragradient import extragradient
+from vicvx.methods.first_order.anderson import anderson
+from vicvx.methods.first_order.extragradient import extragradient
+from vicvx.methods.line_search import LineSearch
 from vicvx.methods.newton.strategy import newton
-from vicvx.sets.columns.region import ColumnRegion
+from vicvx.networks.columns.region import ColumnRegion
 
 
 @dataclass(frozen=True)

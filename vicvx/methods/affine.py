@@ -5,12 +5,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from vicvx.arrays import is_finite
-from vicvx.conic import active_set, pivoting
-from vicvx.conic.faces import AffineProblem
 from vicvx.conic.form import PrimalDual
-from vicvx.core.affine import Affine
 from vicvx.core.iterate import Iterate
 from vicvx.core.problem import Problem
+from vicvx.methods.affine_fit import Affine
+from vicvx.pivoting import active_set, search
+from vicvx.pivoting.faces import AffineProblem
 
 MOST_PIVOTS = 1_000_000  # about half a minute for 200 unknowns
 
@@ -29,7 +29,7 @@ def by_pivoting(
     """For any M. It begins no new path after `most_pivots`, so zero asks for one short path."""
     dense = _dense(problem, affine)
     near = np.pad(start.x, (0, dense.q.size - problem.n))
-    for solution in pivoting.Search(dense, problem.clock).solutions(near, most_pivots):
+    for solution in search.Search(dense, problem.clock).solutions(near, most_pivots):
         answer = _answer(problem, affine, solution, "pivoting")
         if answer is None:
             return

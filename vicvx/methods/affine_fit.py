@@ -12,8 +12,8 @@ import scipy.sparse as sp
 
 from vicvx.arrays import EPS, Matrix, Vector, dense, is_finite
 from vicvx.core.iterate import Iterate
-from vicvx.core.jacobian import GivenJacobian
 from vicvx.core.problem import Problem
+from vicvx.jacobians.source import GivenJacobian
 
 MOST_ENTRIES = 1000  # of z and of b together; beyond it, dense methods take seconds to start
 AGREEMENT = 1e-10  # relative to F's terms. It leaves room for rounding where they cancel

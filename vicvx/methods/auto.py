@@ -8,20 +8,21 @@ from functools import cached_property
 import numpy as np
 
 from vicvx.conic.form import Kind
-from vicvx.core.affine import Affine, recognize
-from vicvx.core.drawn_in import nearer_start
 from vicvx.core.iterate import Iterate
-from vicvx.core.jacobian import GivenJacobian
-from vicvx.core.line_search import Armijo, LineSearch
 from vicvx.core.problem import Problem
 from vicvx.core.start import first_iterate
-from vicvx.methods import broyden, normal_map
+from vicvx.jacobians.source import GivenJacobian
+from vicvx.methods import broyden
 from vicvx.methods.affine import by_daqp, by_pivoting
-from vicvx.methods.anderson import accelerated, anderson
+from vicvx.methods.affine_fit import Affine, recognize
 from vicvx.methods.descent import descent
+from vicvx.methods.first_order.anderson import accelerated, anderson
+from vicvx.methods.line_search import Armijo, LineSearch
+from vicvx.methods.nearer_start import nearer_start
+from vicvx.methods.newton import normal_map
+from vicvx.methods.newton.phases import semismooth
 from vicvx.methods.newton.strategy import along_F, direct, on_square_system
 from vicvx.methods.newton.system import System
-from vicvx.methods.newton.ways import semismooth
 from vicvx.methods.runs import Best, while_fast
 
 MANY_ROWS = 50  # from which a set that is not small costs as much to project onto as to solve on

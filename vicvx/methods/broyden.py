@@ -17,13 +17,13 @@ from scipy.linalg.blas import dger
 from scipy.linalg.lapack import dgesv
 
 from vicvx.arrays import EPS, TINY, Indices, Matrix, Vector, dense, dot, is_finite, largest
-from vicvx.conic import active_set
-from vicvx.conic.faces import AffineProblem
 from vicvx.conic.form import ConicForm, Kind, PrimalDual
 from vicvx.core.iterate import Iterate
-from vicvx.core.jacobian import GivenJacobian
-from vicvx.core.patience import Patience
 from vicvx.core.problem import Problem
+from vicvx.jacobians.source import GivenJacobian
+from vicvx.methods.patience import Patience
+from vicvx.pivoting import active_set
+from vicvx.pivoting.faces import AffineProblem
 
 MOST_UNKNOWNS, MOST_ROWS = 150, 1000  # so that a result stays small
 SETTLED = 2e-14  # a relative step that is rounding

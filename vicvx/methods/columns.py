@@ -1,7 +1,7 @@
 """Newton's method on a set that is a mixture of columns, such as the routes of a network.
 
 It takes no projection steps, since one projection onto such a set is as hard as the problem. The
-mathematics is in `sets/columns/equilibrium.py`, which the set's projector shares.
+mathematics is in `networks/columns/equilibrium.py`, which the set's projector shares.
 """
 
 from collections.abc import Iterator
@@ -13,12 +13,12 @@ import numpy as np
 
 from vicvx.arrays import Matrix, Vector, dot, norm
 from vicvx.core.iterate import LEAST_CONDITION, Iterate
-from vicvx.core.jacobian import GivenJacobian
 from vicvx.core.problem import Problem
+from vicvx.jacobians.source import GivenJacobian
 from vicvx.metric import IDENTITY
-from vicvx.sets.columns.equilibrium import Balance, Equilibration, Round
-from vicvx.sets.columns.mixture import RAY
-from vicvx.sets.columns.region import ColumnRegion
+from vicvx.networks.columns.equilibrium import Balance, Equilibration, Round
+from vicvx.networks.columns.mixture import RAY
+from vicvx.networks.columns.region import ColumnRegion
 
 DIFFERENCE = 1e-7  # the relative step of a difference: a little above the root of the precision
 LEAST_SHARE = 1e-3  # of the largest entry, as the size of an empty one

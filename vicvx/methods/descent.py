@@ -11,11 +11,11 @@ from functools import partial
 
 from vicvx.arrays import norm
 from vicvx.core.iterate import Iterate
-from vicvx.core.line_search import ExactLineSearch, Line, LineSearch
-from vicvx.core.patience import Patience
 from vicvx.core.problem import GapPoint, Problem
-from vicvx.core.steps import Stepper
-from vicvx.core.trend import Trend
+from vicvx.methods.first_order.steps import Stepper
+from vicvx.methods.first_order.trend import Trend
+from vicvx.methods.line_search import ExactLineSearch, Line, LineSearch
+from vicvx.methods.patience import Patience
 
 WINDOW, PROGRESS = 200, 0.99  # the method ends when so many steps have gained next to nothing
 NOISY = 1e3  # a gap below this many times its rounding may hide a decrease

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable, Iterator
 
 from vicvx.core.iterate import Iterate
-from vicvx.core.patience import Patience
+from vicvx.methods.patience import Patience
 
 
 class Best:

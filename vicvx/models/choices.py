@@ -15,7 +15,7 @@ from vicvx.clock import Clock
 from vicvx.conic.cones.product import ConeProduct
 from vicvx.conic.cones.slopes import multiplier_slopes
 from vicvx.conic.form import ConicForm, Kind, PrimalDual, Rows
-from vicvx.conic.units.scaled_form import ScaledForm
+from vicvx.conic.scaling.scaled_form import ScaledForm
 from vicvx.errors import EmptySetError
 from vicvx.from_cvxpy import using_cvxpy
 from vicvx.from_cvxpy.constraints import EQUAL
@@ -23,11 +23,11 @@ from vicvx.metric import make_metric
 from vicvx.models.flat_problem import FlatProblem
 from vicvx.models.system import Role
 from vicvx.models.unknowns import Price
+from vicvx.projection.solvers.base import Request
+from vicvx.projection.solvers.bench import SolverBench
+from vicvx.projection.solvers.with_clarabel import Clarabel
 from vicvx.sets.base import Set
 from vicvx.sets.convex_set import ConvexSet
-from vicvx.sets.projectors.solvers.base import Request
-from vicvx.sets.projectors.solvers.bench import SolverBench
-from vicvx.sets.projectors.solvers.with_clarabel import Clarabel
 from vicvx.sets.shorthands import WrittenSet
 
 # Projections on constraints that are linearized anew converge quadratically near the set. Far from

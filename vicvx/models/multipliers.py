@@ -26,7 +26,7 @@ from vicvx.clock import Clock
 from vicvx.conic.cones.product import ConeProduct, ProductSplit
 from vicvx.conic.cones.slopes import multiplier_slopes
 from vicvx.conic.form import PrimalDual
-from vicvx.conic.units.scaled_form import ScaledForm
+from vicvx.conic.scaling.scaled_form import ScaledForm
 from vicvx.models.flat_problem import FlatProblem
 
 # Penalties and proximal weights are relative to the curvature of the costs. A penalty below one

@@ -8,11 +8,11 @@ import numpy as np
 
 from vicvx.arrays import Indices, Vector, real_array
 from vicvx.errors import EmptySetError, InputError
-from vicvx.sets.columns.equilibrium import Balance
-from vicvx.sets.columns.mixture import RAY
-from vicvx.sets.columns.region import ColumnRegion
+from vicvx.networks.columns.equilibrium import Balance
+from vicvx.networks.columns.mixture import RAY
+from vicvx.networks.columns.region import ColumnRegion
+from vicvx.networks.network import Network
 from vicvx.sets.layout import ArrayLayout
-from vicvx.sets.network import Network
 from vicvx.sets.regions import Region
 from vicvx.sets.shorthands import FixedSet
 

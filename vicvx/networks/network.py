@@ -16,7 +16,7 @@ from scipy.sparse.csgraph import connected_components, dijkstra
 
 from vicvx.arrays import Indices, Mask, Matrix, Vector
 from vicvx.conic.form import ConicForm, Kind, Rows
-from vicvx.sets.columns.mixture import RAY, SUM_ROUNDING, Catalogue, Mixture
+from vicvx.networks.columns.mixture import RAY, SUM_ROUNDING, Catalogue, Mixture
 
 BATCH = 2_000_000  # origins times links in one search, which bounds its memory
 SWEEPS = 4  # of Bellman and Ford between two looks for cycles, which cost about as much

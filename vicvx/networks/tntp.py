@@ -9,7 +9,7 @@ from itertools import dropwhile
 from typing import NamedTuple
 
 from vicvx.errors import InputError
-from vicvx.problems.text_file import (
+from vicvx.networks.text_file import (
     FINITE,
     GAP,
     Columns,

@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 
 from vicvx.arrays import TINY, Matrix, Vector, largest
 from vicvx.clock import Clock
-from vicvx.conic.faces import AffineProblem
 from vicvx.conic.form import PrimalDual
+from vicvx.pivoting.faces import AffineProblem
 
 ACTIVE, AT_LOWER, EQUALITY = 1, 2, 5  # DAQP's flags for a constraint
 INFINITY = 1e30  # as DAQP writes it

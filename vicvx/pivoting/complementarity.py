@@ -16,8 +16,8 @@ from scipy.linalg import qr
 from scipy.linalg.lapack import dgesv
 
 from vicvx.arrays import Indices, Mask, Matrix, Vector
-from vicvx.conic.exact import clean_columns, clean_product
-from vicvx.conic.units.ruiz import balanced
+from vicvx.conic.scaling.ruiz import balanced
+from vicvx.pivoting.exact import clean_columns, clean_product
 
 REGULAR = 1e-11  # a smaller pivot of a balanced matrix is taken for zero
 SIGNED_WEIGHT = 1e-3  # so that free entries are the first to be called independent

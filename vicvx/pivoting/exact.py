@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg.lapack import dgetrf, dgetri, dgetrs
 
 from vicvx.arrays import EPS, Matrix, Vector, is_finite, largest, product
-from vicvx.conic.units.ruiz import equilibrate
+from vicvx.conic.scaling.ruiz import equilibrate
 
 ROUNDING = 16 * EPS  # of a row's sum, relative to its terms
 REFINEMENTS = 2  # they make each row's residual small relative to its own terms

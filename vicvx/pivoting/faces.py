@@ -5,7 +5,7 @@ Once it is known which bounds and rows hold with equality, what is left is one l
     M z + q + Aᵀλ + ν = 0,    A z = b on those rows,    z at those bounds.
 
 Its solution solves the inequality if it meets the other constraints, and λ and ν push inward, which
-`certificate.py` tests.
+`conic/certificate.py` tests.
 """
 
 from dataclasses import dataclass
@@ -14,8 +14,8 @@ import numpy as np
 
 from vicvx.arrays import Mask, Matrix, Vector, clip, dense
 from vicvx.conic.certificate import LEAST_SHARE, Certificate
-from vicvx.conic.exact import solve_exactly
 from vicvx.conic.form import ConicForm, PrimalDual
+from vicvx.pivoting.exact import solve_exactly
 
 WRONG_FACE = 1e-9  # a larger violation, relative to its row's terms, is no rounding
 

@@ -18,12 +18,12 @@ from scipy.linalg.lapack import dgesv
 
 from vicvx.arrays import Indices, Mask, Matrix, Vector
 from vicvx.clock import Clock
-from vicvx.conic.complementarity import Mixed, Standard
-from vicvx.conic.exact import clean_columns, clean_product
-from vicvx.conic.faces import AffineProblem
 from vicvx.conic.form import PrimalDual
-from vicvx.conic.lemke import End, Path
-from vicvx.conic.units.ruiz import equilibrate
+from vicvx.conic.scaling.ruiz import equilibrate
+from vicvx.pivoting.complementarity import Mixed, Standard
+from vicvx.pivoting.exact import clean_columns, clean_product
+from vicvx.pivoting.faces import AffineProblem
+from vicvx.pivoting.lemke import End, Path
 
 # A corner takes equations first, then inequalities, and pins only for directions that are left.
 EQUATION_WEIGHT, PIN_WEIGHT = 1e4, 1e-7

@@ -12,9 +12,9 @@ from numpy.typing import NDArray
 
 from vicvx.arrays import Mask, Matrix, Vector, number
 from vicvx.errors import InputError
-from vicvx.problems import tntp
-from vicvx.problems.text_file import FileName, TextFile
-from vicvx.sets.flows import Flows
+from vicvx.networks import tntp
+from vicvx.networks.flows import Flows
+from vicvx.networks.text_file import FileName, TextFile
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)

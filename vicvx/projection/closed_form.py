@@ -10,10 +10,10 @@ import numpy as np
 from vicvx.arrays import Indices, Mask, Vector, clip
 from vicvx.conic.form import ConicForm, Kind, PrimalDual
 from vicvx.metric import Metric
-from vicvx.sets.projectors.base import Projector
-from vicvx.sets.projectors.orthogonal import OrthogonalRows
-from vicvx.sets.projectors.round import RoundSets
-from vicvx.sets.projectors.slices import BoxSlices
+from vicvx.projection.base import Projector
+from vicvx.projection.orthogonal import OrthogonalRows
+from vicvx.projection.round import RoundSets
+from vicvx.projection.slices import BoxSlices
 
 
 class Piece(Protocol):

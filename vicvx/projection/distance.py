@@ -17,8 +17,8 @@ import scipy.sparse as sp
 from vicvx.arrays import EPS, Matrix, Vector, dense
 from vicvx.conic.epigraphs import Epigraphs
 from vicvx.conic.form import ConicForm
-from vicvx.conic.units.from_cones import row_scales
-from vicvx.conic.units.scaled_form import ScaledForm
+from vicvx.conic.scaling.from_cones import row_scales
+from vicvx.conic.scaling.scaled_form import ScaledForm
 from vicvx.metric import Metric
 
 SMALL = 100  # up to this order, a dense product is quicker than a sparse one

@@ -19,15 +19,15 @@ from vicvx.arrays import Vector, clip, is_finite, largest
 from vicvx.clock import Clock
 from vicvx.conic.certificate import LEAST_SHARE, Certificate
 from vicvx.conic.form import ConicForm, PrimalDual
-from vicvx.conic.units.scaled_form import ScaledForm
+from vicvx.conic.scaling.scaled_form import ScaledForm
 from vicvx.errors import EmptySetError
 from vicvx.metric import Metric
-from vicvx.sets.projectors.base import PROMISED_ACCURACY, Projector
-from vicvx.sets.projectors.distance import ScaledProjection
-from vicvx.sets.projectors.search import Search
-from vicvx.sets.projectors.solvers.base import MakeSolver, Request
-from vicvx.sets.projectors.solvers.bench import SolverBench
-from vicvx.sets.projectors.solvers.with_clarabel import Clarabel
+from vicvx.projection.base import PROMISED_ACCURACY, Projector
+from vicvx.projection.distance import ScaledProjection
+from vicvx.projection.search import Search
+from vicvx.projection.solvers.base import MakeSolver, Request
+from vicvx.projection.solvers.bench import SolverBench
+from vicvx.projection.solvers.with_clarabel import Clarabel
 
 HUGE = 1e150  # beyond this, squares overflow
 # The errors that end a search. The more expensive the next start, the more is let pass.

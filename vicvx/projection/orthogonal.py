@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from vicvx.arrays import EPS, Indices, Matrix, Vector
 from vicvx.conic.cones.product import ConeProduct
 from vicvx.conic.form import ConicForm, Rows
-from vicvx.sets.projectors.base import AFAR
+from vicvx.projection.base import AFAR
 
 
 class OrthogonalRows:

@@ -1,6 +1,6 @@
 """Candidates for a projection, in one choice of units. `iterative.py` judges them.
 
-The projection y of a point p solves the KKT system of `conic/kkt.py` for F(y) = G(y − p). Newton's
+The projection y of a point p solves the KKT system of `kkt/system.py` for F(y) = G(y − p). Newton's
 method polishes any good start to rounding, so the search is a list of starts, the cheapest first.
 All that goes in and out is in the user's units, with the multipliers of ½‖y − p‖²_G + step·g(y).
 """
@@ -12,15 +12,15 @@ import numpy as np
 from vicvx.arrays import TINY, Vector, clip, largest
 from vicvx.clock import Clock
 from vicvx.conic.form import PrimalDual
-from vicvx.conic.interior import interior_path
-from vicvx.conic.kkt import KKT, Point
-from vicvx.conic.newton import PATIENCE, Path, follow, refine
-from vicvx.conic.smoothing import smoothing_path
-from vicvx.sets.projectors.distance import Distance, ScaledProjection, curvature_for
-from vicvx.sets.projectors.solvers import with_daqp
-from vicvx.sets.projectors.solvers.base import MakeSolver, Request
-from vicvx.sets.projectors.solvers.bench import SolverBench
-from vicvx.sets.projectors.solvers.with_clarabel import Clarabel
+from vicvx.kkt.interior import interior_path
+from vicvx.kkt.semismooth import PATIENCE, Path, follow, refine
+from vicvx.kkt.smoothing import smoothing_path
+from vicvx.kkt.system import KKT, Point
+from vicvx.projection.distance import Distance, ScaledProjection, curvature_for
+from vicvx.projection.solvers import with_daqp
+from vicvx.projection.solvers.base import MakeSolver, Request
+from vicvx.projection.solvers.bench import SolverBench
+from vicvx.projection.solvers.with_clarabel import Clarabel
 
 LARGE = 2_000  # nonzeros from which our interior-point method beats Clarabel on a polyhedron
 CURVED_PATIENCE = 20  # along a sharply curved side, Newton's steps zigzag before they converge

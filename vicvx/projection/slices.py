@@ -10,10 +10,10 @@ where the multiplier θ is the root of the rising function b − a·y(θ). An in
 import numpy as np
 
 from vicvx.arrays import EPS, Indices, Matrix, Vector, clip, largest
+from vicvx.conic.cones.roots import find_roots
 from vicvx.conic.form import ConicForm, Kind
-from vicvx.conic.roots import find_roots
 from vicvx.errors import EmptySetError
-from vicvx.sets.projectors.base import AFAR
+from vicvx.projection.base import AFAR
 
 MOST_SORTED = 10_000  # beyond this, sorting is slower than root finding, and its sums lose digits
 

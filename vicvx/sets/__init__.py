@@ -1,1 +1,1 @@
-"""What users write for X, and the projectors behind it."""
+"""What users write for X, and the compiled regions that stand behind it."""

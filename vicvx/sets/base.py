@@ -12,9 +12,9 @@ from vicvx.arrays import Vector, largest, norm, number, require_finite
 from vicvx.clock import Clock
 from vicvx.errors import EmptySetError, InputError
 from vicvx.metric import IDENTITY, Metric, make_metric
+from vicvx.projection.base import PROMISED_ACCURACY, Projector
 from vicvx.sets import oracles
 from vicvx.sets.layout import ArrayLayout, Layout, ListLayout
-from vicvx.sets.projectors.base import PROMISED_ACCURACY, Projector
 from vicvx.sets.regions import ConicRegion, Region
 
 ROUGHLY_IN = 1e-6  # a projection with a larger error does not show that a point is near the set

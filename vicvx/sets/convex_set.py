@@ -9,11 +9,11 @@ import cvxpy as cp
 from vicvx.from_cvxpy import using_cvxpy
 from vicvx.from_cvxpy.leaves import BoundsWatch, is_symmetric
 from vicvx.from_cvxpy.trees import nodes
+from vicvx.projection.solvers.with_cvxpy import ThroughCVXPY
 from vicvx.sets import checks
 from vicvx.sets.base import Set
 from vicvx.sets.layout import ArrayLayout, ListLayout
 from vicvx.sets.model import Model
-from vicvx.sets.projectors.solvers.with_cvxpy import ThroughCVXPY
 from vicvx.sets.regions import Region
 
 

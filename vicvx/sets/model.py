@@ -21,9 +21,9 @@ from vicvx.from_cvxpy.direct import Block, DirectReader, block_duals, with_block
 from vicvx.from_cvxpy.leaves import attributes_of, bounds_of, with_structure
 from vicvx.from_cvxpy.trees import brief, free_variables, nodes, originals
 from vicvx.from_cvxpy.values import Domains, Evaluation, constant_value, current_value
+from vicvx.projection.solvers.base import MakeSolver
 from vicvx.sets.layout import Layout
 from vicvx.sets.multipliers import BoundOwner, RowOwner
-from vicvx.sets.projectors.solvers.base import MakeSolver
 from vicvx.sets.regions import ConicRegion
 
 PLAIN = {"nonneg", "nonpos", "bounds"}  # the attributes that are copied without the compiler

@@ -8,7 +8,7 @@ from vicvx.arrays import EPS, TINY, Vector, clip, largest
 from vicvx.clock import Clock
 from vicvx.errors import InputError
 from vicvx.metric import IDENTITY, Metric
-from vicvx.sets.projectors.base import Projector
+from vicvx.projection.base import Projector
 from vicvx.sets.regions import Region
 
 MOST_ROUNDS = 10_000  # of Dykstra's method; sets that meet at a fair angle need under a hundred

@@ -11,12 +11,12 @@ from vicvx.clock import Clock
 from vicvx.conic.form import ConicForm, PrimalDual, combine
 from vicvx.conic.presolve import Presolved
 from vicvx.metric import IDENTITY, Metric
+from vicvx.projection.base import Projector, Solution
+from vicvx.projection.closed_form import ClosedForm, Pieces, recognize
+from vicvx.projection.distance import ScaledProjection
+from vicvx.projection.iterative import IterativeProjector
+from vicvx.projection.solvers.base import MakeSolver
 from vicvx.sets.multipliers import BoundOwner, Duals, RowOwner, tabulate
-from vicvx.sets.projectors.base import Projector, Solution
-from vicvx.sets.projectors.closed_form import ClosedForm, Pieces, recognize
-from vicvx.sets.projectors.distance import ScaledProjection
-from vicvx.sets.projectors.iterative import IterativeProjector
-from vicvx.sets.projectors.solvers.base import MakeSolver
 
 
 class Region(ABC):

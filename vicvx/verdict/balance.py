@@ -20,7 +20,7 @@ from vicvx.conic.certificate import LEAST_SHARE, Certificate, bound_errors
 from vicvx.conic.form import PrimalDual
 from vicvx.core.problem import Problem
 from vicvx.metric import IDENTITY
-from vicvx.sets.projectors.base import Projector, Solution
+from vicvx.projection.base import Projector, Solution
 from vicvx.verdict.probes import Probes
 
 ROUNDING = 32  # units in the last place that a sum of many terms may be off

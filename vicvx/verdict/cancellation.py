@@ -14,7 +14,7 @@ from scipy.sparse.csgraph import connected_components
 
 from vicvx.arrays import Mask, Matrix, Vector, largest
 from vicvx.core.iterate import Iterate
-from vicvx.core.jacobian import GivenJacobian
+from vicvx.jacobians.source import GivenJacobian
 from vicvx.verdict.probes import Probes
 
 SIGNIFICANT = (

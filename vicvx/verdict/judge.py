@@ -17,13 +17,13 @@ import numpy as np
 from vicvx.arrays import TINY, Vector, largest
 from vicvx.core.iterate import OWN_SHARE, Iterate
 from vicvx.core.problem import Problem
-from vicvx.sets.projectors.base import Solution
+from vicvx.projection.base import Solution
 from vicvx.verdict.balance import SIX_DIGITS, Balance, Scales
-from vicvx.verdict.drowning import Terms
-from vicvx.verdict.fades import underflowed_row
+from vicvx.verdict.cancellation import Terms
 from vicvx.verdict.floors import with_least_constants, with_least_sizes
 from vicvx.verdict.forward_error import forward_error
 from vicvx.verdict.probes import Probes
+from vicvx.verdict.underflow import underflowed_row
 
 DIGITS = 1e-8  # the relative error of x that tol=None aims at
 FEWEST_DIGITS = 1e-4  # the same, at most, for an F in float32

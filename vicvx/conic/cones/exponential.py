@@ -15,7 +15,7 @@ import numpy as np
 
 from vicvx.arrays import EPS, TINY, Indices, Vector
 from vicvx.conic.cones.base import REACH, Split, block_pattern, split_scalars, stiffness
-from vicvx.conic.roots import find_roots
+from vicvx.conic.cones.roots import find_roots
 
 ON_FACE = 1e-40  # x and y this small against z put the answer on the flat face
 FARTHEST = 1e50  # a bound on ρ whose cube does not overflow

@@ -13,7 +13,7 @@ import numpy as np
 
 from vicvx.arrays import EPS, Vector
 from vicvx.conic.cones.base import REACH, Split, block_pattern, split_scalars, stiffness
-from vicvx.conic.roots import find_roots
+from vicvx.conic.cones.roots import find_roots
 
 LEAST_HEIGHT = 1e-20  # θ needs z ≠ 0; this much is lost in the rounding of x
 

@@ -9,7 +9,7 @@ import numpy as np
 from vicvx.arrays import Vector
 from vicvx.conic.cones.scaling import ConeScaling
 from vicvx.conic.form import ConicForm, Kind
-from vicvx.conic.units.scaled_form import spread_sizes
+from vicvx.conic.scaling.scaled_form import spread_sizes
 
 
 def row_scales(form: ConicForm, x_sizes: Vector) -> Vector:

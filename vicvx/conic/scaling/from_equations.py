@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from vicvx.arrays import Mask, Matrix, Vector, largest
-from vicvx.conic.units.ruiz import equilibrated
+from vicvx.conic.scaling.ruiz import equilibrated
 
 
 def is_unpaired(J: Matrix, is_free: Mask) -> bool:

@@ -10,8 +10,8 @@ import scipy.sparse as sp
 
 from vicvx.arrays import Matrix, Vector, largest
 from vicvx.conic.form import ConicForm, Kind
-from vicvx.conic.units.ruiz import EVEN, MOST_ROUNDS
-from vicvx.conic.units.scaled_form import row_max, spread_sizes
+from vicvx.conic.scaling.ruiz import EVEN, MOST_ROUNDS
+from vicvx.conic.scaling.scaled_form import row_max, spread_sizes
 
 # The first x may be far smaller than the answer. So the factor on F may shrink J only this much.
 MOST_SHRINKAGE = 100

@@ -3,7 +3,7 @@
 Each iterate has an imbalance, F plus a normal of X, which is zero at a solution. The method mixes
 its last iterates so that their imbalances cancel best, and takes the forward step from the mix:
 
-    x ← Π(x̄ − s·F̄),    for the mix (x̄, F̄) of `core/mixing.py`.
+    x ← Π(x̄ − s·F̄),    for the mix (x̄, F̄) of `methods/first_order/mixing.py`.
 
 When that stops paying, extragradient steps halve the imbalance, so it converges for monotone F.
 """
@@ -15,11 +15,11 @@ from dataclasses import replace
 
 from vicvx.arrays import dot
 from vicvx.core.iterate import ESCAPED, Iterate
-from vicvx.core.mixing import History
-from vicvx.core.patience import Patience
 from vicvx.core.problem import Problem
-from vicvx.core.steps import StepEnd, Stepper
-from vicvx.methods.extragradient import extragradient
+from vicvx.methods.first_order.extragradient import extragradient
+from vicvx.methods.first_order.mixing import History
+from vicvx.methods.first_order.steps import StepEnd, Stepper
+from vicvx.methods.patience import Patience
 
 TOLERATED_RISE = 1.4  # of the imbalance, beyond which a step is refused
 LARGEST_REMEMBERED = 5_000  # unknowns up to which a result keeps the history for a warm start

@@ -9,9 +9,9 @@ from collections.abc import Iterator
 
 from vicvx.arrays import is_finite, largest
 from vicvx.core.iterate import ESCAPED, Iterate
-from vicvx.core.patience import Patience
 from vicvx.core.problem import Problem
-from vicvx.core.steps import Stepper
+from vicvx.methods.first_order.steps import Stepper
+from vicvx.methods.patience import Patience
 
 SAFE, AIM = 0.9, 0.7  # the product of step and slope that is accepted, and the one that is tried
 UNDEFINED = 2.0  # the product that is assumed where F is not defined, so that the step shrinks

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.linalg.lapack import dposv
 
 from vicvx.arrays import LONG, TINY, Vector
-from vicvx.core.steps import StepEnd
+from vicvx.methods.first_order.steps import StepEnd
 from vicvx.metric import Metric
 
 # Deeper histories need fewer steps, but each change that is kept costs a pass over n numbers.

@@ -11,7 +11,7 @@ from typing import NamedTuple
 from vicvx.arrays import Vector, is_finite, largest, norm
 from vicvx.core.iterate import Iterate
 from vicvx.core.problem import Problem
-from vicvx.core.trend import Trend
+from vicvx.methods.first_order.trend import Trend
 
 MOST_TRIALS = 30  # for the first step; enough to cross any range of units
 # Between these ratios, a trial's slope is taken for the slope at the start. A longer trial may have

@@ -11,11 +11,11 @@ import numpy as np
 
 from vicvx.arrays import clip, dot, largest
 from vicvx.conic.form import Kind, PrimalDual
-from vicvx.conic.kkt import KKT, Point
-from vicvx.conic.matrix_free import MatrixFree
-from vicvx.sets.projectors.solvers.base import Request
-from vicvx.sets.projectors.solvers.bench import SolverBench
-from vicvx.sets.projectors.solvers.with_clarabel import Clarabel, is_symmetric
+from vicvx.kkt.system import KKT, Point
+from vicvx.linalg.matrix_free import MatrixFree
+from vicvx.projection.solvers.base import Request
+from vicvx.projection.solvers.bench import SolverBench
+from vicvx.projection.solvers.with_clarabel import Clarabel, is_symmetric
 
 TOLERANCE = 1e-11  # on a curved side, the error of x is about the root of the gap
 # The entries of a semidefinite cone, beyond which the gap program is far slower than smoothing.

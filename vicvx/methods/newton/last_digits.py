@@ -11,13 +11,13 @@ from collections.abc import Iterator
 import numpy as np
 
 from vicvx.arrays import clip, is_finite, largest
-from vicvx.conic.dust import find_negligible, relative_step
-from vicvx.conic.kkt import Point
-from vicvx.conic.matrix_free import explicit
-from vicvx.conic.proximal import proximal_points
 from vicvx.core.iterate import Iterate
-from vicvx.core.patience import Patience
+from vicvx.kkt.negligible import find_negligible, relative_step
+from vicvx.kkt.proximal import proximal_points
+from vicvx.kkt.system import Point
+from vicvx.linalg.matrix_free import explicit
 from vicvx.methods.newton.system import NEARLY, Attempt, System
+from vicvx.methods.patience import Patience
 
 SMALL_SIGMA = 1e-6  # regular, but hardly in the way
 IDLE_MOVES = 4  # in which the residual must halve

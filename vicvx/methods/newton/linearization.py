@@ -14,18 +14,18 @@ import scipy.sparse as sp
 
 from vicvx.arrays import EPS, Matrix, Vector, is_finite, largest, norm
 from vicvx.conic.form import PrimalDual
-from vicvx.conic.matrix_free import MatrixFree, explicit
-from vicvx.conic.units.from_cones import row_scales
-from vicvx.conic.units.from_equations import two_sided
-from vicvx.conic.units.from_kkt import kkt_curvature
-from vicvx.conic.units.from_slopes import curvature_of
-from vicvx.conic.units.scaled_form import ScaledForm
-from vicvx.core.difference_steps import first_differences, steps_at
-from vicvx.core.differences import Differences
+from vicvx.conic.scaling.from_cones import row_scales
+from vicvx.conic.scaling.from_equations import two_sided
+from vicvx.conic.scaling.from_kkt import kkt_curvature
+from vicvx.conic.scaling.from_slopes import curvature_of
+from vicvx.conic.scaling.scaled_form import ScaledForm
 from vicvx.core.iterate import Iterate
-from vicvx.core.jacobian import GivenJacobian
 from vicvx.core.problem import Problem
-from vicvx.core.recombination import Recombination
+from vicvx.jacobians.difference_steps import first_differences, steps_at
+from vicvx.jacobians.differences import Differences
+from vicvx.jacobians.recombination import Recombination
+from vicvx.jacobians.source import GivenJacobian
+from vicvx.linalg.matrix_free import MatrixFree, explicit
 
 # Old differences serve if they miss by at most these shares of the last residual and of this one.
 OF_LAST_RESIDUAL, OF_THIS_RESIDUAL = 0.03, 0.9

@@ -15,9 +15,9 @@ import numpy as np
 
 from vicvx.arrays import Vector, largest, norm
 from vicvx.core.iterate import Iterate
-from vicvx.core.patience import Patience
 from vicvx.core.problem import Problem
-from vicvx.core.steps import StepEnd, Stepper
+from vicvx.methods.first_order.steps import StepEnd, Stepper
+from vicvx.methods.patience import Patience
 
 LARGEST = 1_000  # unknowns; the Jacobian is dense
 WINDOW, PROGRESS = 15, 0.5  # steps are expensive, so this many must halve the imbalance

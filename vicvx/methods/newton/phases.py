@@ -1,6 +1,6 @@
-"""Three ways from a system's origin to a solution. Each ends by settling its best point.
+"""Three iterations from a system's origin to a solution. Each ends by polishing its best point.
 
-The steps are those of `conic/newton.py` and `conic/proximal.py`. Here is decided when a point is
+The steps are those of `kkt/semismooth.py` and `kkt/proximal.py`. Here is decided when a point is
 worth a verdict, and when to give up.
 """
 
@@ -8,13 +8,13 @@ from collections.abc import Generator, Iterator
 from dataclasses import replace
 from itertools import islice
 
-from vicvx.conic import newton
-from vicvx.conic.kkt import ROUNDING
-from vicvx.conic.proximal import proximal_points
 from vicvx.core.iterate import LEAST_CONDITION, Iterate
-from vicvx.core.patience import Patience
-from vicvx.methods.newton.settling import settle
+from vicvx.kkt import semismooth as steps
+from vicvx.kkt.proximal import proximal_points
+from vicvx.kkt.system import ROUNDING
+from vicvx.methods.newton.last_digits import settle
 from vicvx.methods.newton.system import NEARLY, Attempt, System
+from vicvx.methods.patience import Patience
 from vicvx.verdict.balance import SIX_DIGITS
 
 # Relative residuals
@@ -29,15 +29,15 @@ IDLE_MOVES, LAST_IDLE_MOVES = 40, 4  # proximal moves in which the residual must
 
 def semismooth(system: System) -> Iterator[Iterate]:
     attempt = Attempt(system)
-    steps = newton.semismooth_steps(system.kkt, system.first, PLAIN_PATIENCE, goal=ROUNDING)
-    for point in islice(steps, PLAIN_STEPS):
+    points = steps.semismooth_steps(system.kkt, system.first, PLAIN_PATIENCE, goal=ROUNDING)
+    for point in islice(points, PLAIN_STEPS):
         yield attempt.report(point, converged=system.error(point) <= CONVERGED)
     if attempt.least_error <= ENOUGH or system.has_vanished(attempt.best_point):
         yield from settle(attempt, attempt.best_point)
 
 
-def follow(system: System, path: newton.Path) -> Generator[Iterate, None, Attempt]:
-    attempt, points = Attempt(system), newton.follow(system.kkt, path, system.start, ROUNDING)
+def follow(system: System, path: steps.Path) -> Generator[Iterate, None, Attempt]:
+    attempt, points = Attempt(system), steps.follow(system.kkt, path, system.start, ROUNDING)
     ends: list[Iterate] = []  # the path's best point and its polished twin
     for point, is_end in points:
         yield attempt.report(point, converged=is_end and system.error(point) <= NEARLY)
@@ -52,7 +52,7 @@ def follow(system: System, path: newton.Path) -> Generator[Iterate, None, Attemp
 
 def _last_digits(system: System, ends: list[Iterate]) -> Iterator[Iterate]:
     """In units that suit a rough answer and its multipliers. If none come, six digits must do."""
-    point = newton.polish(system.kkt, system.first, ROUNDING)
+    point = steps.polish(system.kkt, system.first, ROUNDING)
     polished = system.iterate(point, converged=system.error(point) <= NEARLY)
     yield polished
     ends = [polished, *ends]

@@ -12,20 +12,20 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from vicvx.conic.barrier import barrier_path
 from vicvx.conic.form import ConicForm
-from vicvx.conic.interior import interior_path
-from vicvx.conic.matrix_free import explicit
-from vicvx.conic.smoothing import smoothing_path
-from vicvx.conic.tiles import Cells
-from vicvx.conic.units.from_equations import is_unpaired
-from vicvx.core.drawn_in import nearer_start
+from vicvx.conic.scaling.from_equations import is_unpaired
 from vicvx.core.iterate import Iterate
-from vicvx.core.linearization import first_jacobian
 from vicvx.core.problem import Problem
+from vicvx.kkt.barrier import barrier_path
+from vicvx.kkt.interior import interior_path
+from vicvx.kkt.smoothing import smoothing_path
+from vicvx.linalg.matrix_free import explicit
+from vicvx.linalg.tiles import Cells
+from vicvx.methods.nearer_start import nearer_start
 from vicvx.methods.newton.josephy import josephy_path
+from vicvx.methods.newton.linearization import first_jacobian
+from vicvx.methods.newton.phases import follow, proximal, semismooth
 from vicvx.methods.newton.system import NEARLY, System
-from vicvx.methods.newton.ways import follow, proximal, semismooth
 
 LARGE = 200  # unknowns from which a way that is unlikely to arrive costs too much
 

@@ -6,10 +6,10 @@ import numpy as np
 
 from vicvx.arrays import EPS, largest, norm
 from vicvx.conic.form import PrimalDual
-from vicvx.conic.kkt import EXACT, KKT, Point
 from vicvx.core.iterate import Iterate
-from vicvx.core.linearization import ScaledOperator
 from vicvx.core.problem import Problem
+from vicvx.kkt.system import EXACT, KKT, Point
+from vicvx.methods.newton.linearization import ScaledOperator
 
 NEARLY = 1e-8  # a relative residual that is worth a verdict when nothing better can be had
 

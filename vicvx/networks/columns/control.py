@@ -6,8 +6,8 @@ from collections.abc import Callable
 import numpy as np
 
 from vicvx.arrays import EPS
-from vicvx.sets.columns.mixture import POINT_ROUNDING
-from vicvx.sets.columns.step import GOOD_STEP
+from vicvx.networks.columns.mixture import POINT_ROUNDING
+from vicvx.networks.columns.step import GOOD_STEP
 
 DAMPING_FACTOR, LEAST_DAMPING = 3.0, 1e-10
 SHORT = 0.3  # a step that must be cut to this share was too long

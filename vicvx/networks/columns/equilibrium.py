@@ -20,11 +20,11 @@ import numpy as np
 
 from vicvx.arrays import TINY, Matrix, Vector, clip, dot, is_finite, largest
 from vicvx.clock import Clock
-from vicvx.sets.columns import control
-from vicvx.sets.columns.mixture import POINT_ROUNDING, Catalogue, Mixture
-from vicvx.sets.columns.moves import Moves
-from vicvx.sets.columns.step import Slope, StepProblem
-from vicvx.sets.columns.tolls import Tolls
+from vicvx.networks.columns import control
+from vicvx.networks.columns.mixture import POINT_ROUNDING, Catalogue, Mixture
+from vicvx.networks.columns.moves import Moves
+from vicvx.networks.columns.step import Slope, StepProblem
+from vicvx.networks.columns.tolls import Tolls
 
 STEPS = 3  # the most in one round
 ENOUGH = 0.1  # the share of a round's gap at which new columns are worth more than further steps

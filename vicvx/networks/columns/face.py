@@ -14,8 +14,8 @@ from scipy.sparse.linalg import splu
 
 from vicvx.arrays import TINY, Mask, Matrix, Vector, dot, largest
 from vicvx.conic.form import ConicForm, Kind, PrimalDual, Rows
-from vicvx.sets.columns.equilibrium import Balance
-from vicvx.sets.columns.moves import Moves
+from vicvx.networks.columns.equilibrium import Balance
+from vicvx.networks.columns.moves import Moves
 
 UNUSED, MOST_UNUSED = 1e-11, 1e-3  # of a group's total: rounding, and what no solve leaves behind
 TIE = 1e-9  # a relative change of the costs, well above a solve's error, that should change no use

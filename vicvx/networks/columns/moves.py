@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from vicvx.arrays import TINY, Indices, Mask, Matrix, Vector, largest
-from vicvx.sets.columns.mixture import RAY, Mixture
+from vicvx.networks.columns.mixture import RAY, Mixture
 
 
 class Moves:

@@ -10,11 +10,11 @@ from vicvx.clock import Clock
 from vicvx.conic.form import ConicForm, PrimalDual
 from vicvx.errors import EmptySetError
 from vicvx.metric import Metric
-from vicvx.sets.columns.equilibrium import Balance, Equilibration, Round, errors, known_mixture
-from vicvx.sets.columns.mixture import Catalogue, Mixture
-from vicvx.sets.columns.moves import Moves
+from vicvx.networks.columns.equilibrium import Balance, Equilibration, Round, errors, known_mixture
+from vicvx.networks.columns.mixture import Catalogue, Mixture
+from vicvx.networks.columns.moves import Moves
+from vicvx.projection.base import PROMISED_ACCURACY, Projector, Solution
 from vicvx.sets.multipliers import Duals
-from vicvx.sets.projectors.base import PROMISED_ACCURACY, Projector, Solution
 from vicvx.sets.regions import ConicRegion, Region
 
 BASE_COST = 0.01  # of a cold start's range of costs, so that it prefers short columns

@@ -18,8 +18,8 @@ from scipy.sparse.linalg import LinearOperator, bicgstab, cg
 
 from vicvx.arrays import EPS, Mask, Matrix, Vector, clip, dot, entries, largest, norm
 from vicvx.clock import Clock
-from vicvx.sets.columns.moves import Moves
-from vicvx.sets.columns.tolls import Tolls
+from vicvx.networks.columns.moves import Moves
+from vicvx.networks.columns.tolls import Tolls
 
 GOOD_STEP = 0.2  # the share of the residual that may remain, since new columns will come anyway
 # Limits on the work, set by trial on cities and grids. More work gains less than a new round.

@@ -12,7 +12,7 @@ import numpy as np
 
 from vicvx.arrays import Vector, clip, dot, largest
 from vicvx.errors import EmptySetError
-from vicvx.sets.columns.mixture import POINT_ROUNDING, RAY, Mixture
+from vicvx.networks.columns.mixture import POINT_ROUNDING, RAY, Mixture
 
 MOST_STIFFNESS = 1e4  # ρ over the costs' own slope. It multiplies the rounding of x.
 GROWTH = 2.0  # of ρ. Faster growth outruns the columns, and makes the steps hard.

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 from vicvx.arrays import Indices, Matrix, Vector
 from vicvx.conic.form import Kind, PrimalDual
-from vicvx.conic.units.scaled_form import ScaledForm
+from vicvx.conic.scaling.scaled_form import ScaledForm
 
 FAR = 1e7  # sides this many sizes away upset the solvers; Newton's method still sees them
 

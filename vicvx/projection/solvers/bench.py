@@ -3,10 +3,10 @@
 from vicvx.arrays import Matrix, is_finite
 from vicvx.clock import Clock
 from vicvx.conic.form import PrimalDual
-from vicvx.conic.units.scaled_form import ScaledForm
+from vicvx.conic.scaling.scaled_form import ScaledForm
 from vicvx.errors import InputError
-from vicvx.sets.projectors.solvers.base import MakeSolver, Request, Solver
-from vicvx.sets.projectors.solvers.with_clarabel import Clarabel
+from vicvx.projection.solvers.base import MakeSolver, Request, Solver
+from vicvx.projection.solvers.with_clarabel import Clarabel
 
 
 class SolverBench:

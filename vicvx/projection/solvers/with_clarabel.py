@@ -17,8 +17,8 @@ from vicvx.arrays import Matrix, Vector
 from vicvx.clock import Clock
 from vicvx.conic import farkas
 from vicvx.conic.form import Kind, PrimalDual, Rows
-from vicvx.conic.units.scaled_form import ScaledForm
-from vicvx.sets.projectors.solvers.base import BoundsAsRows, Request, padded
+from vicvx.conic.scaling.scaled_form import ScaledForm
+from vicvx.projection.solvers.base import BoundsAsRows, Request, padded
 
 # Differences leave less asymmetry in the Jacobian of a gradient, and Clarabel's error is more.
 ASYMMETRY = 1e-6

@@ -15,11 +15,11 @@ import scipy.sparse as sp
 from vicvx.arrays import Indices, Matrix, Vector
 from vicvx.conic.cones.semidefinite import triangle
 from vicvx.conic.form import Kind, PrimalDual
-from vicvx.conic.units.scaled_form import ScaledForm
+from vicvx.conic.scaling.scaled_form import ScaledForm
 from vicvx.errors import InputError
 from vicvx.from_cvxpy import using_cvxpy
 from vicvx.from_cvxpy.compiler import MOST_PARAMETER_ENTRIES
-from vicvx.sets.projectors.solvers.base import BoundsAsRows, Request
+from vicvx.projection.solvers.base import BoundsAsRows, Request
 
 TIME_LIMITS = {"CLARABEL": "time_limit", "OSQP": "time_limit", "SCS": "time_limit_secs"}
 LEAST_SECONDS = 1e-6  # a solver may read a limit of zero as none

@@ -7,10 +7,10 @@ import daqp
 import numpy as np
 
 from vicvx.arrays import TINY, Matrix, Vector, dense
-from vicvx.conic.active_set import INFINITY, first_flags
 from vicvx.conic.form import Kind, PrimalDual
-from vicvx.conic.units.scaled_form import ScaledForm
-from vicvx.sets.projectors.solvers.base import Request
+from vicvx.conic.scaling.scaled_form import ScaledForm
+from vicvx.pivoting.active_set import INFINITY, first_flags
+from vicvx.projection.solvers.base import Request
 
 MOST_UNKNOWNS, MOST_ROWS = 400, 5000  # beyond these, its dense cubic work loses to Newton's method
 TOLERANCES = {"primal_tol": 1e-14, "dual_tol": 1e-15}  # absolute, for data of size one

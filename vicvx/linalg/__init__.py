@@ -1,0 +1,1 @@
+"""Factors of the linear system of one Newton step. `step_solver` chooses among the others."""

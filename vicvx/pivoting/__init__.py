@@ -1,0 +1,1 @@
+"""Methods that find the active constraints of an affine F on a small dense polyhedron."""
