@@ -20,6 +20,7 @@ from vicvx.clock import Clock
 from vicvx.conic.cones.product import ConeProduct
 from vicvx.conic.cones.slopes import multiplier_slopes
 from vicvx.conic.form import ConicForm, Kind, PrimalDual, Rows
+from vicvx.conic.scaling.from_cones import row_scales
 from vicvx.conic.scaling.scaled_form import ScaledForm
 
 # All are in units in which the entries of z and the slopes of F are near one.
@@ -44,7 +45,7 @@ class Deflation:
         clock: Clock,
     ) -> None:
         self._F, self._jacobian, self._form, self._clock = F, jacobian, form, clock
-        self._scaled = scaled = ScaledForm(form, unit**-2.0, unit)
+        self._scaled = scaled = ScaledForm(form, unit**-2.0, row_scales(form, unit))
         self._unit = scaled.unit
         identity = sp.eye_array(form.width, format="csr")
         below, above = np.isfinite(form.lower), np.isfinite(form.upper)
