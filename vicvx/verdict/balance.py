@@ -1,15 +1,17 @@
 """The backward error: by what share F or x would have to change to make x an exact solution.
 
 On a conic form it is that of `conic/certificate.py`. A point that comes without multipliers gets
-those of a projection y = Π(x − s·F(x)), with one step s for each independent block of X.
+those of a projection y = Π(x − s·F(x)), with one step s for each independent block of X, or else
+with the step sᵢ = sizeᵢ/vᵢ for each entry, where v is F's variation.
 
 A set that is known only by its projection has no multipliers. But F(x) + (y − x)/s points straight
-into X at y. So, entry by entry, with F's variation v,
+into X at y. So, entry by entry,
 
     errorᵢ = max(|yᵢ − xᵢ| / (sᵢ·vᵢ), |yᵢ − xᵢ| / sizeᵢ).
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -19,7 +21,7 @@ from vicvx.arrays import EPS, TINY, Mask, Vector, clip, largest
 from vicvx.conic.certificate import LEAST_SHARE, Certificate, bound_errors
 from vicvx.conic.form import PrimalDual
 from vicvx.core.problem import Problem
-from vicvx.metric import IDENTITY
+from vicvx.metric import IDENTITY, Metric
 from vicvx.projection.base import Projector, Solution
 from vicvx.verdict.probes import Probes
 
@@ -84,11 +86,17 @@ class Scales:
             return self._certified(balance, self._guess, size, variation)
         return self._with_new_multipliers(balance, size, variation)
 
-    def reweighed(self, size: Vector, variation: Vector) -> Balance | None:
-        """With other multipliers than the point's own, if a closed form gives them."""
-        if self._guess is None or self._problem.projector_in(IDENTITY).is_iterative:
-            return None
-        return self._with_new_multipliers(self._by_blocks(size, variation), size, variation)
+    def reweighed(self, size: Vector, variation: Vector) -> Iterator[Balance]:
+        """With other multipliers than the point's own, and in a metric of its own if that helps."""
+        if self._problem.region.form is None:
+            return
+        if self._guess is not None:
+            if self._problem.projector_in(IDENTITY).is_iterative:
+                return  # it would only repeat the method's own search
+            yield self._with_new_multipliers(self._by_blocks(size, variation), size, variation)
+        level = self._problem.blocks.largest(variation)
+        if np.any((variation > 0) & (level > ONE_STEP_SERVES * variation)):
+            yield self._with_new_multipliers(self._by_entries(size, variation), size, variation)
 
     def with_move(self, balance: Balance) -> Balance:
         """The same balance, projected if it has not been."""
@@ -121,12 +129,22 @@ class Scales:
         weight = float(step[0]) if blocks.count == 1 else 1.0
         return Balance(size, None, step, np.maximum(size, step * variation), projector, weight)
 
+    def _by_entries(self, size: Vector, variation: Vector) -> Balance:
+        """Not yet weighed, with a step for each entry, in the metric that has those steps."""
+        size = np.where(size > 0, size, _typical(size))
+        energy = size * variation
+        step = size**2 / np.where(energy > 0, energy, largest(energy) or 1.0)
+        projector = self._problem.projector_in(Metric(1 / step), self._guess)
+        return Balance(size, None, step, size, projector, 1.0)
+
     def _with_new_multipliers(self, balance: Balance, size: Vector, variation: Vector) -> Balance:
         blocks, projector = self._problem.blocks, balance.projector
-        self._project(balance, blocks.largest(balance.size))
+        is_euclidean = projector is self._problem.projector_in(IDENTITY)
+        root = 1.0 if is_euclidean else np.sqrt(balance.step)
+        self._project(balance, reach=root * blocks.largest(balance.size / root))
         solution = projector.solution()
         assert isinstance(solution, PrimalDual)
-        if blocks.count > 1:
+        if is_euclidean and blocks.count > 1:
             solution = blocks.divided(solution, balance.step)
         return self._certified(balance, solution, size, variation)
 

@@ -165,6 +165,7 @@ def _weighed_on_set(
     size, variation = with_least_sizes(probes, own)
     variation = with_least_constants(probes, variation)
     balance = scales.weigh(size, variation)
-    if balance.error > goal and (other := scales.reweighed(size, variation)):
+    others = scales.reweighed(size, variation)
+    while balance.error > goal and (other := next(others, None)):
         balance = min(balance, other, key=lambda one: one.error)
     return balance, variation, own
