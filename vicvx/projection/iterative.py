@@ -100,7 +100,7 @@ class IterativeProjector(Projector):
 
     def _learn_from_error(self) -> None:
         self._is_resumed = False
-        if self.error <= COLD:
+        if self.error <= PROMISED_ACCURACY:
             self._attainable = 0.0
         elif self.error > self._attainable:
             self._attainable = min(CLEARLY * self.error, MOST_TOLERATED)
@@ -143,7 +143,7 @@ class IterativeProjector(Projector):
         is_near = self.error <= MOST_TOLERATED  # a cold start would only repeat the method's search
         for found in self._search.warm(point, step, last, is_resumed=self._is_resumed):
             yield _Candidate(found, WARM)
-        if not is_near and self.error > COLD:
+        if not is_near and self.error > PROMISED_ACCURACY:
             yield from self._cold(point, step)
 
     def _cold(self, point: Vector, step: float) -> Iterator[_Candidate]:

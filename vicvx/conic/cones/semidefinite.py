@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from vicvx.arrays import Indices, Vector
+from vicvx.arrays import Indices, Vector, is_finite
 from vicvx.conic.cones.base import Split, block_pattern, split_scalars, stiffness
 
 
@@ -35,7 +35,8 @@ class SemidefiniteCones:
     def split(self, v: Vector, mu: float) -> Split:
         i, j, weight = self._row, self._column, self._weight
         upper = np.zeros((self._count, j[-1] + 1, j[-1] + 1))
-        upper[:, i, j] = np.nan_to_num(v.reshape(self._count, -1) / weight)  # or `eigh` would raise
+        v = v if is_finite(v) else np.nan_to_num(v)  # or `eigh` would raise
+        upper[:, i, j] = v.reshape(self._count, -1) / weight
         values, Q = np.linalg.eigh(upper, "U")
         s_values, dual_values = split_scalars(values, mu)
 
@@ -44,8 +45,10 @@ class SemidefiniteCones:
 
         def derivative(delta: float) -> tuple[Vector, Vector]:
             left, right = Q.mT[:, i], Q.mT[:, j]
-            B = left[:, :, i] * right[:, :, j] + left[:, :, j] * right[:, :, i]
-            B *= np.outer(weight, weight / 2)
+            B = left.take(i, 2) * right.take(j, 2)
+            B += left.take(j, 2) * right.take(i, 2)
+            B *= weight[:, None]
+            B *= weight / 2
             s_sum, dual_sum = (part[:, i] + part[:, j] for part in (s_values, dual_values))
             return B.ravel(), stiffness(s_sum, dual_sum, delta).ravel()
 
