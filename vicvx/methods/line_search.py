@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 
 from scipy.optimize import fminbound
@@ -17,6 +18,10 @@ GOLDEN = (5**0.5 - 1) / 2
 FIRST_SECTIONS = 4  # that show φ to be falling. With fewer, a run of the paper's tables changes
 LAST_SECTIONS = 1.07, 0.661  # the distances of Brent's last two points from the end, over xtol
 Line = Callable[[float], GapPoint]
+
+
+class _AtTheEnd(Exception):
+    """Ends Brent's search early."""
 
 
 class LineSearch(ABC):
@@ -42,26 +47,32 @@ class ExactLineSearch(LineSearch):
         number(self.xtol, "xtol", positive=True)
 
     def _search(self, line: Line, gap: float, length_squared: float) -> GapPoint | None:
-        points: dict[float, GapPoint] = {}
+        points: list[GapPoint] = []
 
         def gap_at(t: float) -> float:
-            if t not in points:
-                points[t] = line(t)
-            return points[t].gap
+            points.append(line(t))
+            if len(points) == FIRST_SECTIONS and self._falls_to_the_end(line, t, points, gap):
+                raise _AtTheEnd
+            return points[-1].gap
 
-        # Where φ falls all the way, Brent's method would creep up to the end in 20 golden sections.
-        t = fminbound(gap_at, 0, 1, xtol=self.xtol, maxfun=FIRST_SECTIONS, disp=0)
-        if math.isclose(1 - t, GOLDEN**FIRST_SECTIONS):
-            before, last = (1 - min(share * self.xtol, 1 - t) for share in LAST_SECTIONS)
-            if gap_at(before) > gap_at(last) < min(gap, gap_at(t)):
-                return points[last]
         end = 1.0
         while end > SHORTEST_STEP:
-            t = fminbound(gap_at, 0, end, xtol=self.xtol * end, disp=0)
-            if gap_at(t) < gap:
-                return points[t]
+            with suppress(_AtTheEnd):
+                fminbound(gap_at, 0, end, xtol=self.xtol * end, disp=0)
+            if (best := min(reversed(points), key=lambda point: point.gap)).gap < gap:
+                return best
             end /= ZOOM
         return None
+
+    def _falls_to_the_end(self, line: Line, t: float, points: list[GapPoint], gap: float) -> bool:
+        """Brent's method would creep up to it in 20 golden sections. If so, it joins `points`."""
+        gaps = [point.gap for point in points]
+        if not math.isclose(1 - t, GOLDEN**FIRST_SECTIONS) or gaps[-1] > min(gaps):
+            return False
+        before, last = (line(1 - min(share * self.xtol, 1 - t)) for share in LAST_SECTIONS)
+        if is_falling := last.gap < min(before.gap, gaps[-1], gap):
+            points.append(last)
+        return is_falling
 
 
 @dataclass(frozen=True)
