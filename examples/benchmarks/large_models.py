@@ -8,6 +8,7 @@ from concurrent.futures import ProcessPoolExecutor
 
 import cvxpy as cp
 import numpy as np
+from scale import peak_megabytes
 from timing import rounded, table, timed
 
 import vicvx
@@ -67,13 +68,11 @@ def charging(cars):
 
 def measured(build, size):
     """The seconds to write the model in CVXPY and to solve it, and the peak megabytes on Linux."""
-    import resource
-
     writing, (model, error) = timed(build, size)
     solving, result = timed(model.solve)
     if not result.success or error(result.x) > 1e-6:
         raise RuntimeError(f"{build.__name__}({size}) is not solved: {result.message}")
-    return writing, solving, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    return writing, solving, peak_megabytes()
 
 
 def report():

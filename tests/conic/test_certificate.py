@@ -15,7 +15,9 @@ from vicvx.conic.form import ConicForm, Kind, Rows
 ROUNDED_ZERO = 0.1 + 0.2 - 0.3
 
 
-@pytest.mark.parametrize("seed", range(4 * len(awkward_sets.KINDS)), ids=awkward_sets.kind_of)
+@pytest.mark.parametrize(
+    "seed", [*range(4 * len(awkward_sets.KINDS)), 61, 133, 355], ids=awkward_sets.kind_of
+)
 def test_awkward_sets_agree_with_plain_cvxpy(seed):
     assert awkward_sets.verdicts(seed) == ("right", "right")
 

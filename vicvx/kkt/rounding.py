@@ -13,7 +13,7 @@ from vicvx.arrays import EPS, Matrix, Vector
 from vicvx.conic.form import PrimalDual
 from vicvx.conic.scaling.scaled_form import ScaledForm
 
-RESIDUAL_ULPS = 8  # units in the last place that the few sums behind a residual may lose
+SLACK_ULPS, RESIDUAL_ULPS = 4, 8  # units in the last place that the few sums behind each may lose
 
 
 class Noise(NamedTuple):
@@ -21,6 +21,11 @@ class Noise(NamedTuple):
 
     dual: Vector
     primal: Vector
+
+
+def slack_noise(form: ScaledForm, s: Vector) -> Vector:
+    """The rounding of s − b. In a row with the side 1e12, it is far above any other residual."""
+    return form.rows.cone_max(SLACK_ULPS * EPS * np.maximum(np.abs(s), np.abs(form.b)))
 
 
 def residual_noise(

@@ -37,6 +37,7 @@ ROUNDING = 1e-15  # a relative residual that no step can improve
 REGULARIZATION = (
     1e-12  # keeps the step's matrix regular when rows repeat or solutions are not unique
 )
+FAR_SIDE = 4  # times the size of x, from which a side's rounding stands out among the residuals
 EXPENSIVE = 1_000  # unknowns from which a factorization costs far more than the rest of a step
 SLIGHT_SHIFT, SHIFT_PER_ERROR = 1e-3, 0.03  # see `_costs_no_speed`
 
@@ -112,7 +113,7 @@ class KKT:
         self._centre, self._sigma = np.zeros(0), 0.0
         self._solver = StepSolver(form, clock)
         self._last_factors: _Factors | None = None
-        self._tips = rounding.Tips(form)
+        self._largest_side, self._tips = largest(form.b), rounding.Tips(form)
 
     # Points
 
@@ -133,9 +134,7 @@ class KKT:
             dual += self._sigma * (z - self._centre)
         primal = form.A @ z + (s - form.b)
         size = max(largest(z[: form.n]), largest(value), self.least_size)
-        if self.overlooked is not None:
-            dual[np.abs(dual) <= self.overlooked.dual] = 0
-            primal[np.abs(primal) <= self.overlooked.primal] = 0
+        self._drop_noise(dual, primal, s, size)
         residual = math.sqrt(dot(dual, dual) + dot(primal, primal))
         if math.isnan(residual):
             residual = math.inf
@@ -256,6 +255,13 @@ class KKT:
         self.overlooked = rounding.residual_noise(
             self.form, point.primal_dual, point.value, J, precision
         )
+
+    def _drop_noise(self, dual: Vector, primal: Vector, s: Vector, size: float) -> None:
+        if self.overlooked is not None:
+            dual[np.abs(dual) <= self.overlooked.dual] = 0
+            primal[np.abs(primal) <= self.overlooked.primal] = 0
+        if max(largest(s), self._largest_side) > FAR_SIDE * size:
+            primal[np.abs(primal) <= rounding.slack_noise(self.form, s)] = 0
 
 
 def _costs_no_speed(shift: float, error: float) -> bool:
