@@ -46,6 +46,7 @@ PIECES = {
 
 
 @settings(max_examples=150, derandomize=True, deadline=None, database=None)
+@example([("lower", 0), ("padded ball", 0), ("lower", 0)], "diagonal", 841)
 @example([("cone", 2), ("matrix", 1)], "identity", 0)
 @example([("friction", 3), ("power", 1)], "identity", 0)
 @given(

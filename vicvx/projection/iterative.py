@@ -35,6 +35,7 @@ UNPOLISHED, WARM, COLD = 1e-13, 1e-11, 1e-10
 CLEARLY = 10  # the factor by which two errors must differ to count as different
 MOST_TOLERATED = 1e-5  # a larger error is fought at every projection
 ROUGH = 0.01  # a point with a larger error tells less of the answer's size than a solver's does
+MANY_COLD_STARTS = 10  # a set that has needed so many gets no more digits than are promised
 RESCALINGS = 3  # each brings the units some eight digits nearer to those of the answer
 
 
@@ -70,6 +71,7 @@ class IterativeProjector(Projector):
         self._certificate = Certificate(form, LEAST_SHARE / self._root)
         self._last: PrimalDual | None = None  # with its multipliers times `_step`
         self._step, self._is_resumed = 1.0, False
+        self._cold_starts = 0
         self._attainable = 0.0  # a set that has defeated every effort is not fought again
 
     @cached_property
@@ -143,7 +145,9 @@ class IterativeProjector(Projector):
         is_near = self.error <= MOST_TOLERATED  # a cold start would only repeat the method's search
         for found in self._search.warm(point, step, last, is_resumed=self._is_resumed):
             yield _Candidate(found, WARM)
-        if not is_near and self.error > PROMISED_ACCURACY:
+        enough = COLD if self._cold_starts < MANY_COLD_STARTS else PROMISED_ACCURACY
+        if not is_near and self.error > enough:
+            self._cold_starts += 1
             yield from self._cold(point, step)
 
     def _cold(self, point: Vector, step: float) -> Iterator[_Candidate]:
