@@ -46,6 +46,20 @@ def test_the_verdict_is_the_same_in_any_units(name, seed):
     assert fault_of(*posed(lambda x: F_unit * F(x / x_unit), orthant(2), x_unit * point)) == fault
 
 
+def test_a_price_index_that_is_exactly_in_balance():
+    """Its row is zero all along the ray through x, but for rounding, which is huge near zero."""
+    exact = 0
+    for wage in np.linspace(1.1, 3, 60):
+
+        def F(x, wage=wage):
+            return [x[0] - wage, x[1] - 1, 0.2 * x[0] ** -0.5 + 0.8 * x[1] ** -0.5 - x[2] ** -0.5]
+
+        problem, point = posed(F, orthant(3), [wage, 1, (0.2 * wage**-0.5 + 0.8) ** -2])
+        exact += not point.f.any()
+        assert fault_of(problem, point) == ""
+    assert exact > 10
+
+
 @pytest.mark.parametrize("n", [1, 500])
 def test_a_lucky_value_of_a_noisy_F_is_refused(n):
     """The first value is exact, and so nearly is its first repetition."""

@@ -17,9 +17,7 @@ from vicvx.core.iterate import Iterate
 from vicvx.jacobians.source import GivenJacobian
 from vicvx.verdict.probes import Probes
 
-SIGNIFICANT = (
-    1e6  # a term counts if it is this many times its row's error: six digits of it are right
-)
+SIGNIFICANT = 1e6  # a term counts if it is this many times its row's error, for six digits
 LARGE_SHARE = 1e-2  # and it always counts if it is this share of its row
 SHRINK = 1e-3  # the share by which x shrinks: long enough that rounding does not pass for a term
 DOMINANT = 1e3  # a value this many times its variation is a constant term
@@ -36,8 +34,11 @@ class Terms:
         self._worst_error = largest(errors)
         self._growing = np.abs(probes.change(-probes.x, max(SHRINK, probes.length)))
         self.is_homogeneous = np.maximum(np.abs(probes.f), self._growing) <= self._least_term
-        # A true slope is about the same over a short way and a long one.
+        # A true slope is about the same over a short way and a long one. A homogeneous row may
+        # have none along x itself, so the long way is also taken across.
         near, far = variation, self._growing
+        if np.any((probes.f == 0) & (far < LARGE_SHARE * near)):
+            far = np.maximum(far, probes.variation(np.abs(probes.x), count=2, length=SHRINK))
         is_flat = np.minimum(near, far) <= LARGE_SHARE * np.maximum(near, far)
         self.has_lost_slope = is_flat & (probes.f == 0)
 

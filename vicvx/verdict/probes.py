@@ -59,18 +59,19 @@ class Probes:
         y = self.allowed(self.x * (NEARLY_ZERO / max(largest(self.x), 1.0)))
         return Iterate(y, self.value_afar(y), "", 0.0, 0.0, self.solution)
 
-    def variation(self, size: Vector, count: int = 1) -> Vector:
-        """The largest of `count` new estimates, for entries of these sizes."""
-        return reduce(np.maximum, (self._estimate(size) for _ in range(count)))
+    def variation(self, size: Vector, count: int = 1, length: float = 0.0) -> Vector:
+        """The largest of `count` estimates for entries of these sizes, over `length` or more."""
+        length = max(length, self.length)
+        return reduce(np.maximum, (self._estimate(size, length) for _ in range(count)))
 
-    def _estimate(self, size: Vector) -> Vector:
+    def _estimate(self, size: Vector, length: float) -> Vector:
         signs = self._new_signs()
         if self._count % 2:  # a bound may have blocked the last move
-            region, near = self.problem.region, self.length * size
+            region, near = self.problem.region, length * size
             is_at_bound = (self.x - region.lower <= near) | (region.upper - self.x <= near)
             signs = np.where(is_at_bound, -self._signs, signs)
         self._signs, self._count = signs, self._count + 1
-        return np.abs(self.change(size * signs, self.length))
+        return np.abs(self.change(size * signs, length))
 
     def _new_signs(self) -> Vector:
         """Between a half and one in magnitude."""
