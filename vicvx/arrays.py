@@ -20,6 +20,7 @@ Inverse: TypeAlias = Callable[[Vector], Vector]  # solves with a matrix that has
 
 EPS = float(np.finfo(float).eps)
 TINY = 1e-300  # added to a divisor that may be zero
+HUGE = 1e150  # beyond this, squares overflow
 # From this length BLAS starts threads. On vectors they gain little, and they spin on afterwards
 # and slow down whatever follows, so `einsum` does the work instead.
 LONG = 10_000

@@ -10,17 +10,15 @@ from vicvx.arrays import dense
 from vicvx.conic.cones.product import ConeProduct
 from vicvx.conic.form import ConicForm, Kind, Rows
 from vicvx.conic.scaling.scaled_form import ScaledForm
-from vicvx.linalg import condensed, tiled_lu
+from vicvx.linalg import condensed
 from vicvx.linalg.condensed import CondensedSteps
 from vicvx.linalg.tiles import Tiling
 
 
-@pytest.mark.parametrize("way", ["array", "DENSE", "SPARSE"])
+@pytest.mark.parametrize("way", ["array", "sparse"])
 @pytest.mark.parametrize("cones", [5, 80])
 @pytest.mark.parametrize("mu", [0.0, 1e-3])
-def test_the_step_solves_its_system(way, cones, mu, monkeypatch):
-    if way != "array":
-        monkeypatch.setattr(tiled_lu, f"{way}_TIMES", (0, 0, 0))
+def test_the_step_solves_its_system(way, cones, mu):
     random = np.random.default_rng(cones)
     sizes = random.integers(2, 5, cones)
     m, n = sizes.sum(), sizes.sum() + 6
@@ -57,20 +55,13 @@ def test_a_cone_with_bounds_is_not_condensed():
 
 
 def test_a_plan_serves_while_J_stays_within_its_tiles(monkeypatch):
-    (steps, slack), plans = contacts(4), calls_of(monkeypatch, condensed, "quickest_lu")
+    (steps, slack), plans = contacts(4), calls_of(monkeypatch, condensed, "_sparse_lu")
     placings = calls_of(monkeypatch, Tiling, "slots")
     for offsets in ([0], [0], [0, 1, -1], [0, 1], [0, 1]):
         J = sp.csr_array(sum(sp.eye_array(12, k=k) * (1 if k else 3) for k in offsets))
         dz, _ = steps.factor(J, np.zeros(12), slack)(J @ np.arange(12.0), np.zeros(12))
         assert_allclose(dz, np.arange(12), atol=1e-12)
     assert len(plans) == 2 and len(placings) == 4
-
-
-@pytest.mark.parametrize(("count", "is_dense"), [(4, True), (400, False)])
-def test_only_few_tiles_are_factored_densely(count, is_dense, monkeypatch):
-    (steps, slack), calls = contacts(count), calls_of(monkeypatch, tiled_lu, "dense_lu")
-    steps.factor(sp.eye_array(3 * count, format="csr"), np.zeros(3 * count), slack)
-    assert len(calls) == is_dense
 
 
 def test_sparse_tiles_with_a_weak_or_zero_pivot():

@@ -19,7 +19,7 @@ from vicvx.methods.affine import by_daqp, by_pivoting
 from vicvx.methods.affine_fit import recognize
 from vicvx.metric import IDENTITY
 from vicvx.operator import Operator
-from vicvx.pivoting import active_set, faces, lemke
+from vicvx.pivoting import active_set, faces
 from vicvx.pivoting.faces import AffineProblem
 from vicvx.pivoting.search import Search
 
@@ -135,17 +135,6 @@ def test_another_basis_serves_where_the_paths_from_the_vertex_are_rays():
     M = np.array([[0.0, 0, 1, 2], [0, 0, 3, 1], [1, 2, 0, 0], [3, 1, 0, 0]])
     x = answer(by_pivoting, lambda x: M @ x - 1, vicvx.Box(np.zeros(4), np.inf))
     assert_allclose(np.minimum(x, M @ x - 1), 0, atol=1e-14)
-
-
-def test_a_path_is_the_same_after_refactorizing(monkeypatch):
-    rng = np.random.default_rng(0)
-    K, r = monotone_matrix(rng, 30, 30), rng.normal(size=30)
-    plain, refactorized = (lemke.Path(K, r, np.ones(30), Clock()) for _ in range(2))
-    assert plain.follow(1000) is lemke.End.SOLVED
-    monkeypatch.setattr(lemke, "CHECK_EVERY", 3)
-    monkeypatch.setattr(lemke, "DRIFT", -1)
-    assert refactorized.follow(1000) is lemke.End.SOLVED
-    assert np.array_equal(plain.is_basic, refactorized.is_basic)
 
 
 def test_the_time_limit_holds():

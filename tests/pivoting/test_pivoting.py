@@ -54,14 +54,6 @@ def test_lemke_does_not_cycle():
         )
 
 
-def test_lemke_mends_a_tableau_that_has_drifted(monkeypatch):
-    monkeypatch.setattr(lemke, "CHECK_EVERY", 1)
-    path = lemke.Path(np.eye(3), np.array([-3.0, -1, 1e-6]), np.ones(3), Clock())
-    path._tableau[2, lemke.VALUES] = -1e-6
-    assert path.follow(10) is lemke.End.SOLVED
-    assert path.is_basic.tolist() == [True, True, False]
-
-
 def degenerate_polytope(seed, n=6):
     """Any M, on a bounded set in which many sides meet at one point."""
     rng = np.random.default_rng(seed)

@@ -145,6 +145,6 @@ def test_daqp_is_told_the_time_limit():
     rng = np.random.default_rng(0)
     form = vicvx.Polyhedron(rng.normal(size=(1000, 200)), np.ones(1000))._region().form
     solver = DAQP(ScaledForm(form, np.ones(200)), np.eye(200))
-    request = Request(1.0, 100 * rng.normal(size=200), 100.0)
+    request = Request(100 * rng.normal(size=200), 100.0)
     assert solver.solve(request, 0.0) is None
     assert DAQP(ScaledForm(form, np.ones(200)), np.eye(200)).solve(request, np.inf) is not None

@@ -7,9 +7,7 @@ from counting import calls_of
 from numpy.testing import assert_allclose
 
 import vicvx
-from vicvx.conic import presolve
 from vicvx.from_cvxpy.direct import DirectReader
-from vicvx.projection.distance import ScaledProjection
 from vicvx.projection.search import Search
 from vicvx.sets.regions import ConicRegion
 
@@ -21,19 +19,6 @@ def test_bounds_and_plain_cones_need_no_compiler(monkeypatch):
     X = vicvx.ConvexSet(x, [x >= -9, x <= 9, cp.norm(x[1:]) <= 5, cp.abs(x[0] - 1) <= 1])
     assert_allclose(X.project([7, 6, 8]), [2, 3, 4])
     assert (len(compilations), len(readings)) == (0, 2)
-
-
-@pytest.mark.parametrize("is_combined", [False, True])
-def test_a_new_side_keeps_the_work_on_the_matrix(is_combined, monkeypatch):
-    x, room = cp.Variable(2), cp.Parameter(value=1.0)
-    X = vicvx.ConvexSet(x, [x[0] + x[1] <= room, x[0] - x[1] <= room])
-    X = X & vicvx.Box([-9, -9], 9) if is_combined else X
-    X.project([5, 0])
-    simplifications = calls_of(monkeypatch, presolve, "simplify")
-    scalings = calls_of(monkeypatch, ScaledProjection, "__init__")
-    room.value = 1.1
-    assert_allclose(X.project([5, 0]), [1.1, 0], atol=1e-14)
-    assert not simplifications and not scalings
 
 
 def test_a_parameter_in_the_matrix_keeps_the_parametrized_problem(monkeypatch):

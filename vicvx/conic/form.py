@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -153,17 +153,6 @@ class ConicForm:
         """x with zeros for the auxiliary entries and for all multipliers."""
         z = np.concatenate([x, np.zeros(self.width - self.n)])
         return PrimalDual(z, np.zeros(self.b.size), np.zeros(self.width))
-
-    def differs_only_in_sides(self, other: "ConicForm") -> bool:
-        """Whether all is equal but b and the bounds on x."""
-
-        def parts(form: ConicForm) -> tuple[Any, ...]:
-            A, rows, n = form.A, form.rows, form.n
-            cones = rows.kind, rows.first, rows.alpha
-            return A.indptr, A.indices, A.data, *cones, form.cost, form.lower[n:], form.upper[n:]
-
-        pairs = zip(parts(self), parts(other), strict=True)
-        return all(one is two or np.array_equal(one, two) for one, two in pairs)
 
     @property
     def rounded_zero(self) -> float:

@@ -7,13 +7,14 @@
 5. A ball of radius zero becomes equations.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from vicvx.arrays import Indices, Mask, Matrix, Vector
+from vicvx.arrays import Indices, Mask, Vector
 from vicvx.conic.cones.semidefinite import triangle
 from vicvx.conic.form import ConicForm, Kind, Rows
 from vicvx.errors import EmptySetError, InputError
@@ -21,94 +22,39 @@ from vicvx.errors import EmptySetError, InputError
 MOST_FILL = 8  # new entries of A that removing an auxiliary entry may cost
 
 
-class Step(Protocol):
-    def forward(self, b: Vector) -> Vector | None:
-        """The new b, or None if this b calls for another step."""
-
-    def back(self, multipliers: Vector, b: Vector) -> Vector:
-        """Those of the old rows, whose sides were b."""
+class Step(NamedTuple):
+    form: ConicForm
+    back: Callable[[Vector], Vector]  # from the multipliers of its rows to those of the last form's
 
 
-class Found(NamedTuple):
-    """A step, with the A and the cones that it leads to."""
-
-    step: Step
-    A: Matrix
-    rows: Rows
-
-
-def simplify(form: ConicForm) -> tuple[list[Step], list[Vector], ConicForm]:
-    """The steps, b before and after each, and the simplified form."""
-    steps: list[Step] = []
-    sides = [form.b]
-
-    def take(found: Found | None) -> bool:
-        nonlocal form
-        if found is None:
-            return False
-        b = found.step.forward(sides[-1])
-        assert b is not None
-        steps.append(found.step)
-        sides.append(b)
-        if found.A is not form.A or found.rows is not form.rows:  # else keep what it has cached
-            form = replace(form, A=found.A, b=b, rows=found.rows)
-        return True
-
-    take(_drop_infinite_rows(form))
-    take(_expose_rotated_cones(form))
-    while take(_substitute_epigraphs(form)):
-        pass
-    if not form.is_polyhedral:
-        take(_fold_constant_products(form))
-        take(_flatten_pinched_cones(form))
-    return steps, sides, _without_unused_columns(form)
+def simplify(form: ConicForm) -> tuple[ConicForm, list[Callable[[Vector], Vector]]]:
+    """The simplified form, and the way `back` of each step."""
+    backs = []
+    for find in _drop_infinite, _expose_rotated, _substitute_epigraphs, _fold_products, _flatten:
+        while step := find(form):
+            form = step.form
+            backs.append(step.back)
+    return _without_unused_columns(form), backs
 
 
-class _Recombination:
-    """Add `weight` times row `source` to row `to`, then keep the rows marked in `keep`."""
-
-    def __init__(self, keep: Mask, to: Indices, source: Indices, weight: Vector) -> None:
-        kept, position = np.flatnonzero(keep), keep.cumsum() - 1
-        where = np.concatenate([position[kept], position[to]]), np.concatenate([kept, source])
-        weights = np.concatenate([np.ones(kept.size), weight])
-        self.matrix = sp.csr_array((weights, where), (kept.size, keep.size))
-        self._transpose = self.matrix.T
-
-    def forward(self, b: Vector) -> Vector:
-        return np.asarray(self.matrix @ b)
-
-    def back(self, multipliers: Vector, b: Vector) -> Vector:
-        return np.asarray(self._transpose @ multipliers)
+def _recombined(
+    form: ConicForm, rows: Rows, keep: Mask, to: Indices, source: Indices, weight: Vector
+) -> Step:
+    """Each row `to` becomes a sum of `weight` times `source`. Only the rows in `keep` stay."""
+    is_plain, position = keep.copy(), keep.cumsum() - 1
+    is_plain[to] = False
+    plain = np.flatnonzero(is_plain)
+    where = position[np.concatenate([plain, to])], np.concatenate([plain, source])
+    weights = np.concatenate([np.ones(plain.size), weight])
+    T = sp.csr_array((weights, where), (np.count_nonzero(keep), keep.size))
+    return Step(replace(form, A=T @ form.A, b=T @ form.b, rows=rows[keep]), T.T.dot)
 
 
-def _scattered(multipliers: Vector, keep: Mask) -> Vector:
-    rows = np.zeros(keep.size)
-    rows[keep] = multipliers
-    return rows
-
-
-class _Lifted:
-    """Drops the rows that an infinite side has lifted."""
-
-    def __init__(self, keep: Mask, b: Vector) -> None:
-        self._keep, self._infinities = keep, _infinities(b)
-
-    def forward(self, b: Vector) -> Vector | None:
-        return b[self._keep] if np.array_equal(_infinities(b), self._infinities) else None
-
-    def back(self, multipliers: Vector, b: Vector) -> Vector:
-        return _scattered(multipliers, self._keep)
-
-
-def _infinities(b: Vector) -> Vector:
-    return np.where(np.isinf(b), b, 0.0)
-
-
-def _drop_infinite_rows(form: ConicForm) -> Found:
+def _drop_infinite(form: ConicForm) -> Step | None:
     rows, is_infinite = form.rows, np.isinf(form.b)
     if not is_infinite.any():
-        return Found(_Lifted(~is_infinite, form.b), form.A, rows)
-    sign = np.sign(_infinities(form.b))
+        return None
+    sign = np.sign(form.b) * is_infinite
     effect = sign * rows.loosening  # +1 lifts the whole cone, and −1 cannot be met
     keep = rows.cone_max(effect) == 0
     for cone in np.unique(rows.cone[is_infinite & (rows.kind == Kind.PSD)]):
@@ -124,10 +70,11 @@ def _drop_infinite_rows(form: ConicForm) -> Found:
     if np.any(is_infinite & keep):
         raise InputError("the data of X must be finite inside a cone, but it holds infinity")
     kept = replace(rows[keep], first=np.diff(rows.cone[keep], prepend=-1) > 0)
-    return Found(_Lifted(keep, form.b), form.A[np.flatnonzero(keep)], kept)
+    T = sp.eye_array(keep.size, format="csr")[keep]
+    return Step(replace(form, A=T @ form.A, b=form.b[keep], rows=kept), T.T.dot)
 
 
-def _expose_rotated_cones(form: ConicForm) -> Found | None:
+def _expose_rotated(form: ConicForm) -> Step | None:
     """The sum p + q loses q when p dwarfs it. It shows as two rows that differ only in signs."""
     A, rows = form.A, form.rows
     if form.is_polyhedral:
@@ -141,13 +88,11 @@ def _expose_rotated_cones(form: ConicForm) -> Found | None:
         return None
     kind = np.where(np.isin(rows.cone, rows.cone[top]), Kind.ROTATED, rows.kind)
     to, source = np.r_[top, top, top + 1, top + 1], np.r_[top, top + 1, top, top + 1]
-    half_sum_and_difference = np.array([[1, 1], [1, -1]]) / 2
-    weight = np.repeat(half_sum_and_difference - np.eye(2), top.size)
-    step = _Recombination(np.ones(kind.size, bool), to, source, weight)
-    return Found(step, step.matrix @ A, replace(rows, kind=kind))
+    weight = np.repeat([0.5, 0.5, 0.5, -0.5], top.size)
+    return _recombined(form, replace(rows, kind=kind), np.ones(kind.size, bool), to, source, weight)
 
 
-def _substitute_epigraphs(form: ConicForm) -> Found | None:
+def _substitute_epigraphs(form: ConicForm) -> Step | None:
     """An auxiliary entry that loosens all its rows but one inequality may meet that one."""
     if form.width == form.n:
         return None
@@ -176,7 +121,7 @@ def _substitute_epigraphs(form: ConicForm) -> Found | None:
     return None
 
 
-def _eliminate(form: ConicForm, pivots: Indices) -> Found:
+def _eliminate(form: ConicForm, pivots: Indices) -> Step:
     """Gaussian elimination on these stored entries of A, whose rows are then dropped."""
     row, column = form.entry_rows, form.A.indices
     pivot_of = np.full(form.width, -1)
@@ -185,76 +130,53 @@ def _eliminate(form: ConicForm, pivots: Indices) -> Found:
     keep[row[pivots]] = False
     others = np.flatnonzero((pivot_of[column] >= 0) & keep[row])
     pivot = pivot_of[column[others]]
-    step = _Recombination(keep, row[others], row[pivot], -form.A.data[others] / form.A.data[pivot])
-    A = step.matrix @ form.A
-    A.data[pivot_of[A.indices] >= 0] = 0  # what is left there is rounding
-    A.eliminate_zeros()
-    return Found(step, A, form.rows[keep])
+    own = np.unique(row[others])
+    weight = np.r_[np.ones(own.size), -form.A.data[others] / form.A.data[pivot]]
+    to, source = np.r_[own, row[others]], np.r_[own, row[pivot]]
+    form, back = _recombined(form, form.rows, keep, to, source, weight)
+    form.A.data[pivot_of[form.A.indices] >= 0] = 0  # what is left there is rounding
+    form.A.eliminate_zeros()
+    return Step(form, back)
 
 
-class _Folded:
-    """‖u‖² ≤ 4pq with constant p and q is the ball ‖u‖ ≤ 2√(pq). `top` are the rows of p."""
-
-    def __init__(self, top: Indices, keep: Mask) -> None:
-        self._top, self._keep = top, keep
-
-    def forward(self, b: Vector) -> Vector:
-        p, q, folded = b[self._top], b[self._top + 1], b.copy()
-        if np.any(p < 0) or np.any(q < 0):
-            raise EmptySetError("X is empty: a square is bounded by a negative number")
-        folded[self._top] = 2 * np.sqrt(p) * np.sqrt(q)
-        return folded[self._keep]
-
-    def back(self, multipliers: Vector, b: Vector) -> Vector:
-        rows, top = _scattered(multipliers, self._keep), self._top
-        p, q, radial = b[top], b[top + 1], rows[top]
-        rows[top] = radial * np.sqrt(np.divide(q, p, out=np.ones(top.size), where=p > 0))
-        rows[top + 1] = radial * np.sqrt(np.divide(p, q, out=np.ones(top.size), where=q > 0))
-        return rows
-
-
-def _fold_constant_products(form: ConicForm) -> Found | None:
+def _fold_products(form: ConicForm) -> Step | None:
+    """‖u‖² ≤ 4pq with constant p and q is the ball of radius 2√(pq) = √(q/p)·p + √(p/q)·q."""
     rows = form.rows
+    if form.is_polyhedral:
+        return None
     top = np.flatnonzero(rows.first & (rows.kind == Kind.ROTATED))
     top = top[form.A.indptr[top] == form.A.indptr[top + 2]]
     if not top.size:
         return None
-    kind = np.where(np.isin(rows.cone, rows.cone[top]), Kind.SOC, rows.kind)
-    keep = np.ones(kind.size, bool)
+    sides = form.b[[top, top + 1]]
+    if np.any(sides < 0):
+        raise EmptySetError("X is empty: a square is bounded by a negative number")
+    keep, roots = np.ones(form.b.size, bool), np.sqrt(sides)
     keep[top + 1] = False
-    return Found(_Folded(top, keep), form.A[np.flatnonzero(keep)], replace(rows, kind=kind)[keep])
+    weight = np.divide(roots[::-1], roots, np.ones(roots.shape), where=sides > 0).ravel()
+    kind = np.where(np.isin(rows.cone, rows.cone[top]), Kind.SOC, rows.kind)
+    return _recombined(
+        form, replace(rows, kind=kind), keep, np.r_[top, top], np.r_[top, top + 1], weight
+    )
 
 
-class _Pinched:
-    """‖u‖ ≤ 0 is the equation u = 0. As a cone it has no interior. `radii` are constant rows."""
-
-    def __init__(self, rows: Rows, radii: Indices, b: Vector) -> None:
-        self._radii, self._is_zero = radii, b[radii] == 0
-        self.keep = np.ones(b.size, bool)
-        self.keep[radii[self._is_zero]] = False
-        self._starts, self._cone = rows.starts, rows.cone
-
-    def forward(self, b: Vector) -> Vector | None:
-        return b[self.keep] if np.array_equal(b[self._radii] == 0, self._is_zero) else None
-
-    def back(self, multipliers: Vector, b: Vector) -> Vector:
-        rows, heads = _scattered(multipliers, self.keep), self._radii[self._is_zero]
-        if heads.size:
-            rows[heads] = np.sqrt(np.add.reduceat(rows**2, self._starts)[self._cone[heads]])
-        return rows
-
-
-def _flatten_pinched_cones(form: ConicForm) -> Found | None:
+def _flatten(form: ConicForm) -> Step | None:
+    """‖u‖ ≤ 0 is the equation u = 0. As a cone it has no interior."""
     rows = form.rows
-    radii = np.flatnonzero(rows.first & (rows.kind == Kind.SOC) & (form.row_sizes == 0))
-    if not radii.size:
+    if form.is_polyhedral:
         return None
-    step = _Pinched(rows, radii, form.b)
-    if step.keep.all():
-        return Found(step, form.A, rows)  # a later b may pinch one
-    pinched = np.isin(rows.cone, rows.cone[~step.keep])
-    flat = Rows(np.where(pinched, Kind.ZERO, rows.kind), rows.first | pinched, rows.alpha)
-    return Found(step, form.A[np.flatnonzero(step.keep)], flat[step.keep])
+    is_head = rows.first & (rows.kind == Kind.SOC) & (form.row_sizes == 0) & (form.b == 0)
+    if not is_head.any():
+        return None
+
+    def back(multipliers: Vector) -> Vector:
+        old = np.zeros(is_head.size)
+        old[~is_head] = multipliers
+        return np.where(is_head, np.sqrt(np.add.reduceat(old**2, rows.starts))[rows.cone], old)
+
+    is_flat, kept = np.isin(rows.cone, rows.cone[is_head]), np.flatnonzero(~is_head)
+    flat = Rows(np.where(is_flat, Kind.ZERO, rows.kind), rows.first | is_flat, rows.alpha)
+    return Step(replace(form, A=form.A[kept], b=form.b[kept], rows=flat[kept]), back)
 
 
 def _without_unused_columns(form: ConicForm) -> ConicForm:

@@ -10,10 +10,11 @@ LARGEST_JACOBIAN = 250_000  # entries that a result may keep
 
 @dataclass
 class Memory:
+    n: int  # the number of unknowns that it is about
     history: Any = None  # Anderson's `History`
     jacobian: Matrix | None = None  # the last that Newton's method used
     pattern: Any = None  # what finite differences know of the Jacobian's structure
-    face: Any = None  # the `Face` that Broyden's method ended on
+    broyden: Matrix | None = None  # the estimate of it that Broyden's method ended with
     method: str = ""  # the one that found the answer
 
     def to_keep(self) -> "Memory":

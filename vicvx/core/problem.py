@@ -63,7 +63,7 @@ class Problem:
         self.F, self.region, self.metric, self.clock = F, region, metric, clock
         self.jacobian = jacobian or make_jacobian(None, None, F, region)
         self.may_rescale, self.n = may_rescale, region.lower.size
-        self.memory = replace(memory or Memory(), jacobian=None)
+        self.memory = replace(memory or Memory(self.n), jacobian=None)
         self.guessed_jacobian = memory.jacobian if memory else None
         form = region.form
         self.is_box = form is not None and not form.b.size and not form.has_cost

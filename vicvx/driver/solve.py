@@ -113,7 +113,8 @@ def solve(
     # Trial points overflow and leave F's domain as a matter of course.
     with np.errstate(all="ignore"):
         region = X._region_with(g)
-        memory = (earlier and earlier._memory) or Memory()
+        memory = None if earlier is None else earlier._memory
+        memory = memory if memory and memory.n == layout.size else Memory(layout.size)
         jacobian = make_jacobian(jac, jac_sparsity, operator, region, known=memory.pattern)
         problem = Problem(
             operator,

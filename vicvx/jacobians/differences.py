@@ -12,7 +12,6 @@ import scipy.sparse as sp
 
 from vicvx.arrays import DENSE_LIMIT, Indices, Mask, Matrix, Vector, clip, is_finite, largest
 from vicvx.jacobians.pattern import Difference, Pattern, find_pattern
-from vicvx.jacobians.sketch import Sketcher
 from vicvx.linalg.matrix_free import MatrixFree
 from vicvx.linalg.tiles import Cells
 from vicvx.operator import Operator
@@ -28,6 +27,8 @@ LEAST_RANDOM = 0.3  # of a move: a random share is no smaller, so that no entry 
 HELD = 0.1  # the share of x that a test of the pattern holds still, so that most of it moves
 SPARSE_ORDER, SPARSE_SHARE = 60, 0.05  # a smaller or fuller matrix is quicker when dense
 CENTRAL = 100  # central differences are best at steps so much longer than one-sided ones
+
+TYPICAL, MOST_RAISED = 0.75, 1e3  # the quantile to which small units are raised, and by how much
 
 
 class Differences:
@@ -46,9 +47,8 @@ class Differences:
     ) -> None:
         self._F, self._lower, self._upper = F, region.lower, region.upper
         self._form, self._n, self._given = region.form, region.lower.size, pattern
-        self.learnt = known if known and known.stored.shape[0] == self._n else None
+        self.learnt = known
         self._must_search = pattern is None and self.learnt is None and self._n > LEAST_PROBED
-        self._sketcher = Sketcher()
 
     @cached_property
     def cells(self) -> Cells:
@@ -136,7 +136,9 @@ class Differences:
             ahead, behind = (self._F(self._within(centre + v / t)) for t in (length, -length))
             return np.nan_to_num(ahead - behind, posinf=0, neginf=0) * (length / 2)
 
-        return self._sketcher(times, steps)
+        # An entry near zero would count as tiny, and its row be lost in the others' rounding.
+        raised = np.minimum(MOST_RAISED * steps, np.quantile(steps, TYPICAL))
+        return MatrixFree.of(times, np.maximum(steps, raised))
 
     def _sizes(self, x: Vector, steps: Vector) -> Vector:
         sizes = np.maximum(np.abs(x), steps / math.sqrt(self._F.precision))

@@ -58,12 +58,10 @@ class Pattern:
         return sp.csr_array((values, stored.indices, stored.indptr), stored.shape)
 
 
-def find_pattern(
-    probe: Probe, cells: Cells, known: Pattern | None = None, longest: int = LONGEST_ROW
-) -> Pattern | None:
+def find_pattern(probe: Probe, cells: Cells, known: Pattern | None = None) -> Pattern | None:
     """Whole tiles, with those of `known` among them. None if the matrix is dense."""
     search = _Search(probe, cells)
-    if search.looks_dense() or (found := search.links(longest)) is None:
+    if search.looks_dense() or (found := search.links()) is None:
         return None
     if known is not None:
         old = Tiling.around(cells, known.stored)
@@ -82,7 +80,7 @@ class _Search:
         columns = self._random.choice(self._cells.count, SAMPLES)
         return all(2 * np.count_nonzero(self._probe(cell == j)) > cell.size for j in columns)
 
-    def links(self, longest: int) -> tuple[Indices, Indices] | None:
+    def links(self) -> tuple[Indices, Indices] | None:
         count, colours = self._cells.count, FIRST_BLOCKS
         is_small, each = self._cells.cell.size <= DENSE_LIMIT, np.arange(count)
         halvings = (count // FIRST_BLOCKS).bit_length()  # a block has 2^halvings columns
@@ -95,7 +93,7 @@ class _Search:
             possible = changed[colour[block], rows]
             rows, block = rows[possible], block[possible]
             hits = int(changed.sum(axis=0).max())
-            if hits > longest and not is_small:
+            if hits > LONGEST_ROW and not is_small:
                 return None
             colours = max(2 * hits, 2)
             if halvings:

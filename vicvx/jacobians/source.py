@@ -8,6 +8,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from vicvx.arrays import (
     DENSE_LIMIT,
+    Indices,
     Matrix,
     Vector,
     entries,
@@ -18,15 +19,14 @@ from vicvx.arrays import (
     require_finite,
 )
 from vicvx.errors import InputError
-from vicvx.jacobians.differences import LEAST_PROBED, Differences, sparse_if_worth_it
+from vicvx.jacobians.differences import LEAST_PROBED, Differences, assembled, sparse_if_worth_it
 from vicvx.jacobians.pattern import Pattern, find_pattern
-from vicvx.jacobians.sketch import Sketcher, recovered
+from vicvx.linalg.matrix_free import MatrixFree
 from vicvx.linalg.tiles import Cells
 from vicvx.operator import Operator, call_user
 from vicvx.sets.regions import Region
 
 LARGEST_SPELLED_OUT = DENSE_LIMIT // 10  # a dense operator beyond this order is quicker by GMRES
-ROUNDING = 1e-10  # of a product, relative to its terms
 
 
 class GivenJacobian:
@@ -38,9 +38,7 @@ class GivenJacobian:
     def __init__(self, jac: Any, F: Operator) -> None:
         self._jac, self._layout, self._n = jac, F.layout, F.layout.size
         self.constant: Matrix | None = None
-        self._pattern: Pattern | None = None  # of the last operator
         self._is_dense = self._n <= LEAST_PROBED
-        self._sketcher = Sketcher()
         if isinstance(jac, LinearOperator):
             _require_square(jac, "jac", self._n)
         elif not callable(jac):
@@ -96,20 +94,20 @@ class GivenJacobian:
             return product if is_finite(product) else np.nan_to_num(product, posinf=0, neginf=0)
 
         n = self._n
-        moves, check = np.random.default_rng(0).uniform(1, 2, (2, n))
-        if self._pattern is not None:
-            J = recovered(times, self._pattern, moves)
-            if np.all(np.abs(times(check) - J @ check) <= ROUNDING * (abs(J) @ check)):
-                return J
+        moves = np.random.default_rng(0).uniform(1, 2, n)
+
+        def difference(columns: Indices) -> tuple[Vector, Vector]:
+            v = np.zeros(n)
+            v[columns] = moves[columns]
+            return times(v), moves[columns]
+
+        pattern = None
         if not self._is_dense:
-            cells = Cells.singles(n)
-            self._pattern = find_pattern(lambda own: times(moves * own) != 0, cells, self._pattern)
-            self._is_dense = self._pattern is None
-        if self._pattern is not None:
-            return recovered(times, self._pattern, moves)
-        if n <= LARGEST_SPELLED_OUT:
-            return sparse_if_worth_it(np.column_stack([times(column) for column in np.eye(n)]))
-        return self._sketcher(times, np.ones(n))
+            pattern = find_pattern(lambda own: times(moves * own) != 0, Cells.singles(n))
+            self._is_dense = pattern is None
+        if pattern is None and n > LARGEST_SPELLED_OUT:
+            return MatrixFree.of(times, np.ones(n))
+        return assembled(pattern, difference, n)
 
 
 Jacobian = GivenJacobian | Differences

@@ -11,7 +11,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from vicvx.arrays import TINY, Vector, clip, largest, norm
+from vicvx.arrays import HUGE, Vector, largest, norm
 from vicvx.conic.form import PrimalDual
 from vicvx.kkt.interior import TO_BOUNDARY
 from vicvx.kkt.pairs import Interior, Pairs
@@ -23,7 +23,6 @@ CENTRED = 10  # μ falls once all residuals are within this multiple of it
 MU_FALL, MU_POWER = 0.2, 1.5  # it falls by that factor or to that power, whichever is faster
 FIRST_RHO, LEAST_RHO, RHO_CHANGE = 1e-8, 1e-14, 10
 RHO_AFTER_FAILURE, MOST_TRIES = 1e-6, 10  # the last try has a ρ far above J's entries
-HUGE = 1e150  # a larger size would overflow when squared
 DELTA = 1e-10  # on the rows' diagonal, for those that repeat others
 MEMORY, FULL_STEP_RISE = 5, 3  # a step must beat the worst of so many; a full one may be worse
 LENGTHS, SHORT = (1, 0.5, 0.25), 0.05  # a step that is short asks for more regularization
@@ -33,7 +32,8 @@ def barrier_path(kkt: KKT, start: PrimalDual) -> Iterator[Point]:
     """Iterates until a step fails."""
     pairs, size = Pairs(kkt), min(largest(start.z), HUGE) or 1.0
     mu, rho, merits = FIRST_MU, FIRST_RHO, list[float]()
-    now = _just_inside(kkt, pairs, start, INSET * size, mu * size**2)
+    z, t = pairs.inside(start.z, INSET * size)
+    now = pairs.at(z, start.rows[: kkt.cones.equalities], t, mu * size**2 / t)
     while now.point.residual < math.inf:
         while largest(_residuals(now, mu, size)) < CENTRED * mu and mu > LEAST_MU:
             mu, merits = min(MU_FALL * mu, mu**MU_POWER), []
@@ -66,12 +66,3 @@ def _step(
 def _residuals(now: Interior, mu: float, size: float) -> Vector:
     point, off_centre = now.point, now.t * now.y / size - mu * size
     return np.concatenate([point.dual_residual, point.primal_residual, off_centre]) / size
-
-
-def _just_inside(kkt: KKT, pairs: Pairs, start: PrimalDual, inset: float, mu: float) -> Interior:
-    form, equalities = kkt.form, kkt.cones.equalities
-    insets = np.minimum(inset, (form.upper - form.lower) / 4)
-    z = clip(start.z, form.lower + insets, form.upper - insets)
-    of_rows = np.maximum((form.b - form.A @ z)[equalities:], inset)
-    t = np.concatenate([np.maximum(pairs.slacks_of_bounds(z), TINY), of_rows])
-    return pairs.at(z, start.rows[:equalities], t, mu / t)

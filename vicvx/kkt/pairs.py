@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vicvx.arrays import Vector, clip, dot, largest, norm
+from vicvx.arrays import TINY, Vector, clip, dot, largest, norm
 from vicvx.conic.cones.product import Stiffness
 from vicvx.kkt.system import KKT, Point
 
@@ -53,9 +53,14 @@ class Pairs:
         self._sign = np.repeat([1.0, -1.0], [low.size, high.size])
         self._bounds, self._rows = slice(self._column.size), slice(self._column.size, None)
 
-    def slacks_of_bounds(self, z: Vector) -> Vector:
-        slacks: Vector = self._sign * (z[self._column] - self._level)
-        return slacks
+    def inside(self, z: Vector, margin: float) -> tuple[Vector, Vector]:
+        """z within its bounds by a margin, and slacks t, of which the rows' are at least that."""
+        form = self._kkt.form
+        inset = np.minimum(margin, (form.upper - form.lower) / 4)
+        z = clip(z, form.lower + inset, form.upper - inset)
+        of_bounds = np.maximum(self._sign * (z[self._column] - self._level), TINY)
+        of_rows = np.maximum((form.b - form.A @ z)[self._kkt.cones.equalities :], margin)
+        return z, np.concatenate([of_bounds, of_rows])
 
     def at(self, z: Vector, equal: Vector, t: Vector, y: Vector) -> Interior:
         form, is_fixed = self._kkt.form, self._is_fixed

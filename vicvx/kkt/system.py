@@ -34,12 +34,9 @@ from vicvx.linalg.step_system import Solve
 
 EXACT = 1e-13  # a relative residual that counts as solved
 ROUNDING = 1e-15  # a relative residual that no step can improve
-REGULARIZATION = (
-    1e-12  # keeps the step's matrix regular when rows repeat or solutions are not unique
-)
+REGULARIZATION = 1e-12  # keeps a step regular where rows repeat or solutions are not unique
 FAR_SIDE = 4  # times the size of x, from which a side's rounding stands out among the residuals
 EXPENSIVE = 1_000  # unknowns from which a factorization costs far more than the rest of a step
-SLIGHT_SHIFT, SHIFT_PER_ERROR = 1e-3, 0.03  # see `_costs_no_speed`
 
 
 class Operator(Protocol):
@@ -93,8 +90,8 @@ class _Factors(NamedTuple):
     """Those of a semismooth step, with what they depend on."""
 
     J: Matrix
-    is_slack: Mask  # of each bound and each linear row
-    curved: Vector  # v in the other rows
+    sigma: float
+    is_slack: Mask  # of each bound and each row
     solve: Solve
 
 
@@ -174,12 +171,10 @@ class KKT:
     def proximal_term(self, centre: Vector, sigma: float) -> Iterator[None]:
         """Within it, the system is a proximal step's."""
         self._centre, self._sigma = centre, sigma
-        self._forget_factors()
         try:
             yield
         finally:
             self._sigma = 0.0
-            self._forget_factors()
 
     # Newton's step
 
@@ -202,7 +197,7 @@ class KKT:
             stiffness = point.split.cone.stiffness(stabilization)
             dz, d_rows = self.factor(J, box.stiffness + stabilization, stiffness)(a, b)
         else:
-            dz, d_rows = self._factors_at(point, J, v)(a, b)
+            dz, d_rows = self._factors_at(point, J)(a, b)
 
         # dν and ds follow from the linearized residuals, which a stiff constraint cannot spoil.
         dw = dz
@@ -217,26 +212,21 @@ class KKT:
 
     def factor(self, J: Matrix, box: Vector, stiffness: Stiffness) -> Solve:
         """Any system of `linalg/step_system.py` on this form. It may overwrite earlier factors."""
-        self._forget_factors()
+        self._last_factors = None
         return self._solver.factor(J, box, stiffness)
 
-    def _forget_factors(self) -> None:
-        self._last_factors = None
-
-    def _factors_at(self, point: Point, J: Matrix, v: Vector) -> Solve:
-        """The last semismooth step's serve again for the same J and active set."""
+    def _factors_at(self, point: Point, J: Matrix) -> Solve:
+        """On a polyhedron, the last semismooth step's serve again for the same J and active set."""
         assert point.split is not None
-        (box, cone), linear, last = point.split, self.cones.linear, self._last_factors
-        diagonal = box.stiffness + (self._sigma or self.regularization)
-        if point.mu:
+        (box, cone), last, sigma = point.split, self._last_factors, self._sigma
+        diagonal = box.stiffness + (sigma or self.regularization)
+        if point.mu or not self.form.is_polyhedral:
             return self.factor(J, diagonal, cone.stiffness(REGULARIZATION))
-        is_slack = np.concatenate([box.stiffness == 0, point.rows[:linear] == 0])
-        if last is not None and last.J is J and np.array_equal(last.is_slack, is_slack):
-            shift = largest(v[linear:] - last.curved) / point.size
-            if _costs_no_speed(shift, error=point.residual / point.size):
-                return last.solve
+        is_slack = np.concatenate([box.stiffness == 0, point.rows == 0])
+        if last and last.J is J and last.sigma == sigma and np.array_equal(last.is_slack, is_slack):
+            return last.solve
         solve = self.factor(J, diagonal, cone.stiffness(REGULARIZATION))
-        self._last_factors = _Factors(J, is_slack, v[linear:], solve)
+        self._last_factors = _Factors(J, sigma, is_slack, solve)
         return solve
 
     # Safeguards against rounding
@@ -262,12 +252,3 @@ class KKT:
             primal[np.abs(primal) <= self.overlooked.primal] = 0
         if max(largest(s), self._largest_side) > FAR_SIDE * size:
             primal[np.abs(primal) <= rounding.slack_noise(self.form, s)] = 0
-
-
-def _costs_no_speed(shift: float, error: float) -> bool:
-    """Whether factors serve although the point has shifted since. Both arguments are relative.
-
-    A step with them leaves about shift · error, where a fresh one leaves error² or rounding.
-    """
-    gains_as_much = shift <= SHIFT_PER_ERROR * error or shift * error <= 10 * ROUNDING
-    return shift <= SLIGHT_SHIFT and gains_as_much

@@ -7,16 +7,21 @@ H's huge entries to J. Multiplied by the projection's derivative D = (I + H)⁻�
     dλ = A⁻¹ (a − (J + diag(box)) dz).
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
 from vicvx.arrays import Indices, Inverse, Matrix, Vector, compressed, dense_lu, same_pattern
 from vicvx.conic.cones.product import Stiffness
 from vicvx.conic.scaling.scaled_form import ScaledForm
+from vicvx.linalg.sparse_solver import fill_reducing_order, lu_in_order
 from vicvx.linalg.step_system import Solve
-from vicvx.linalg.tiled_lu import Factor, quickest_lu
 from vicvx.linalg.tiles import Cells, Tiling
+
+PIVOT_THRESHOLD = 0.01  # a diagonal entry is the pivot unless it is this much below its column
+Factor = Callable[[Vector], Inverse]  # of tiles
 
 
 class _Plan(NamedTuple):
@@ -117,4 +122,23 @@ class CondensedSteps:
         tiling = Tiling.around(self._cells, J)
         slots = tiling.slots(J)
         assert slots is not None
-        return _Plan(tiling, quickest_lu(tiling), J, slots)
+        return _Plan(tiling, _sparse_lu(tiling), J, slots)
+
+
+def _sparse_lu(tiling: Tiling) -> Factor:
+    """The order and the place of each entry are worked out once. A singular matrix gives NaN."""
+    cells = tiling.cells
+    order = np.lexsort([cells.place, fill_reducing_order(tiling.links)[cells.cell]])
+    rank, rows = np.argsort(order), tiling.layout[order]
+    columns = sp.csr_array((rows.data, rank[rows.indices], rows.indptr), rows.shape).tocsc()
+    where = columns.indices.astype(np.int32), columns.indptr.astype(np.int32)
+
+    def factor(tiles: Vector) -> Inverse:
+        try:
+            K = sp.csc_array((tiles.take(columns.data), *where), rows.shape)
+            inverse = lu_in_order(K, PIVOT_THRESHOLD)
+        except RuntimeError:
+            return lambda rhs: rhs * np.nan
+        return lambda rhs: inverse(rhs[order])[rank]
+
+    return factor

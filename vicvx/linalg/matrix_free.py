@@ -1,6 +1,6 @@
 """Newton-Krylov steps, for a Jacobian J that is known only by its products.
 
-The step's system is factored with a sparse sketch S in place of J. What that leaves out acts as a
+The step's system is factored with a diagonal sketch S in place of J. What that leaves out acts as a
 further force u = −(J − S) dz. If dz₀ is the step with S, and R u the response to a force, then
 
     u + (J − S) R u = −(J − S) dz₀,    dz = dz₀ + R u.
@@ -12,6 +12,7 @@ iterate, and GMRES's residual is that of the forces.
 from collections.abc import Callable
 
 import numpy as np
+import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, gcrotmk
 
 from vicvx.arrays import Matrix, Vector, norm
@@ -19,13 +20,22 @@ from vicvx.linalg.step_system import Solve
 
 FORCING = 1e-2  # the relative residual of a step; one of 1e-3 took longer in all
 BASIS, KEPT, RESTARTS = 20, 10, 20  # vectors in a cycle, and those carried over to the next
+SAMPLES = 8  # random products, which show the lengths of the rows to about a quarter
 
 
 class MatrixFree:
-    """J as its product with a vector. `sketch` is a CSR matrix of the strong entries, roughly."""
+    """J as its product with a vector. `sketch` is a diagonal matrix of about its size."""
 
     def __init__(self, times: Callable[[Vector], Vector], sketch: Matrix) -> None:
         self._times, self.sketch, self.shape = times, sketch, sketch.shape
+
+    @classmethod
+    def of(cls, times: Callable[[Vector], Vector], sizes: Vector) -> "MatrixFree":
+        """The sketch has the length of each row, with the columns in the units `sizes`."""
+        moves = np.random.default_rng(0).choice([-1.0, 1.0], (SAMPLES, sizes.size)) * sizes
+        lengths = np.sqrt(np.mean([times(move) ** 2 for move in moves], axis=0))
+        slopes = lengths / np.where(sizes > 0, sizes, np.inf)
+        return cls(times, sp.diags_array(slopes, format="csr"))
 
     def __matmul__(self, v: Vector) -> Vector:
         return self._times(v)

@@ -26,20 +26,14 @@ MOST_REFINEMENTS, SLOW = 8, 0.5  # it also stops once a step leaves this share o
 
 
 def fill_reducing_order(pattern: Matrix) -> Indices:
-    """Approximate minimum degree, which puts dense rows last. Returns each index's rank."""
-    return elimination(pattern)[0]
-
-
-def elimination(pattern: Matrix) -> tuple[Indices, Indices]:
-    """The ranks of `fill_reducing_order`, and the number of entries below each pivot.
+    """Approximate minimum degree, which puts dense rows last. Returns each index's rank.
 
     QDLDL shows its order only with factors, so it gets a dominant matrix with this pattern.
     """
     links = abs(pattern) + abs(pattern).T
     links.data[:] = 1
     dominant = sp.triu(links + sp.diags_array(links.sum(axis=1) + 1.0), format="csc")
-    L, _, order = qdldl.Solver(sp.csc_matrix(dominant), upper=True).factors()
-    return np.argsort(order), np.diff(sp.csc_array(L).indptr)
+    return np.argsort(qdldl.Solver(sp.csc_matrix(dominant), upper=True).factors()[2])
 
 
 def lu_in_order(K: Matrix, threshold: float = 0.0) -> Inverse:

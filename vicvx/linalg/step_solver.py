@@ -204,9 +204,7 @@ class _SparseSteps:
 
     def _rank(self, J: Matrix, basis: Matrix | None) -> Indices:
         if self._order is None or J.nnz > GROWTH * self._order.entries_of_J:
-            if (
-                basis is not None
-            ):  # entries that are zero now, or that cancel in C, will not stay so
+            if basis is not None:  # entries that are zero now, or cancel in C, will not stay so
                 basis = sp.csr_array(basis, copy=True)
                 basis.data = np.random.default_rng(0).uniform(1, 2, basis.nnz)
             C = self._rows_in_basis(basis)

@@ -22,9 +22,7 @@ class Method:
     takes_line_search: bool = False
     needs_constraints: bool = False
     starts_outside: Callable[[Problem], bool] = lambda problem: False  # spares one projection
-    generates_columns: bool = (
-        False  # on a set of columns, where a projection is as expensive as a solve
-    )
+    generates_columns: bool = False  # on a set of columns, such as routes
 
     def iterates(
         self, problem: Problem, start: Iterate, line_search: LineSearch | None

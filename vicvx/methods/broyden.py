@@ -5,12 +5,12 @@ inverse of [[J, Gᵀ], [G, 0]], a step is
 
     (x, λ) ← (x, λ) − H (F(x) + Gᵀλ, G x − h),    J ← J + (ΔF − J Δx) Δxᵀ / ‖Δx‖².
 
-J and H pass from one solve to the next, so a sweep learns its Jacobian once and projects nothing.
+J passes from one solve to the next, so a sweep learns its Jacobian once and projects nothing.
 When a step leaves the face, DAQP finds the next one from the linear model of F.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg.blas import dger
@@ -21,6 +21,7 @@ from vicvx.conic.form import ConicForm, Kind, PrimalDual
 from vicvx.core.iterate import Iterate
 from vicvx.core.problem import Problem
 from vicvx.jacobians.source import GivenJacobian
+from vicvx.methods.newton.linearization import first_jacobian
 from vicvx.methods.patience import Patience
 from vicvx.pivoting import active_set
 from vicvx.pivoting.faces import AffineProblem
@@ -37,7 +38,6 @@ STEPS_PER_DIGIT = 4  # if it takes more, Anderson's method does better
 class Face:
     """The active `rows` and `held` entries, and what is known of F there."""
 
-    A: Matrix  # the form's, which stays the same object while only the sides change
     rows: Indices
     held: Indices
     sign: Vector  # that each multiplier must have; zero for an equation
@@ -56,7 +56,7 @@ class Face:
         K = np.zeros((n + len(G),) * 2)
         K[:n, :n], K[:n, n:], K[n:, :n] = J, G.T, G
         _, _, H, zero_pivot = dgesv(K, np.eye(len(K)))
-        return None if zero_pivot else cls(form.A, rows, held, sign, G, np.array(J, order="F"), H)
+        return None if zero_pivot else cls(rows, held, sign, G, np.array(J, order="F"), H)
 
     def sides(self, form: ConicForm) -> Vector:
         at_upper = self.sign[self.rows.size :] > 0
@@ -91,10 +91,10 @@ def suits(problem: Problem) -> bool:
 
 def broyden(problem: Problem, start: Iterate) -> Iterator[Iterate]:
     """It yields only an answer, and gives up as soon as it is slow."""
-    form, face = problem.region.form, _first_face(problem, start)
-    assert form is not None
-    problem.memory.face = None
-    if face is None or problem.F.precision > EPS:
+    form, solution = problem.region.form, start.solution
+    if form is None or not isinstance(solution, PrimalDual) or problem.F.precision > EPS:
+        return
+    if (face := Face.of(form, solution, _first_estimate(problem, start))) is None:
         return
     x, f, n, patience = start.x, start.f, form.n, Patience(STEPS_PER_DIGIT, 0.1)
     sides, multipliers = face.sides(form), np.zeros(len(face.G))
@@ -118,7 +118,7 @@ def broyden(problem: Problem, start: Iterate) -> Iterator[Iterate]:
         if not (is_finite(f_y) and patience.lasts(length)):
             return
         if length <= SETTLED * size:
-            problem.memory.face = face
+            problem.memory.broyden = face.J
             yield Iterate(y, f_y, "broyden", length, 0.0, face.spread(form, y, multipliers), 0.0)
             return
         if length > INFORMATIVE * size:
@@ -126,24 +126,12 @@ def broyden(problem: Problem, start: Iterate) -> Iterator[Iterate]:
         x, f = y, f_y
 
 
-def _first_face(problem: Problem, start: Iterate) -> Face | None:
-    """The last solve's, as a copy: a result may be the start of many solves."""
-    form, memory = problem.region.form, problem.memory
-    if form is None or not isinstance(start.solution, PrimalDual):
-        return None
-    last: Face | None = memory.face
-    if last is not None and last.A is form.A:
-        return replace(last, J=last.J.copy("F"), H=last.H.copy("F"))
-    if isinstance(problem.jacobian, GivenJacobian):
-        return Face.of(form, start.solution, dense(problem.jacobian.at(start.x)))
-    if memory.history is None:
-        return None
-    dx, df = memory.history.secants()
-    return Face.of(form, start.solution, _fitted(dx, df, memory.history.step))
-
-
-def _fitted(dx: Matrix, df: Matrix, step: float) -> Matrix:
-    """The Jacobian nearest to 1/step that fits the secants of Anderson's method."""
+def _first_estimate(problem: Problem, start: Iterate) -> Matrix:
+    """The last solve's; or the user's; or the J nearest to 1/step that fits Anderson's secants."""
+    J, history, problem.memory.broyden = problem.memory.broyden, problem.memory.history, None
+    if J is not None or history is None or isinstance(problem.jacobian, GivenJacobian):
+        return dense(first_jacobian(problem, start) if J is None else J)
+    (dx, df), step = history.secants(), history.step
     length = np.linalg.norm(dx, axis=1, keepdims=True) + TINY
     correction = np.linalg.lstsq(dx / length, (df - dx / step) / length, rcond=INDEPENDENT)[0]
-    return np.eye(dx.shape[1]) / step + correction.T
+    return np.eye(problem.n) / step + correction.T

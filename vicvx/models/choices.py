@@ -96,7 +96,7 @@ class Choices:
         """A linearization far away often is, and a projector would take long to be sure of it."""
         bench = SolverBench(ScaledForm(form, None), sp.eye_array(y.size, format="csr"), self._clock)
         size = max(largest(y), largest(self._z[self._role.columns])) or 1.0
-        request = Request(1.0, np.pad(-y, (0, form.width - y.size)), size)
+        request = Request(np.pad(-y, (0, form.width - y.size)), size)
         return form.b.size > 1 and bench.ask(Clarabel, request) is None
 
     def uncertainty(self, solution: PrimalDual) -> float:

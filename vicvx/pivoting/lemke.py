@@ -9,16 +9,13 @@ from enum import Enum, auto
 
 import numpy as np
 from scipy.linalg.blas import dger
-from scipy.linalg.lapack import dgesv
 
 from vicvx.arrays import Mask, Matrix, Vector, largest
 from vicvx.clock import Clock
 
-# These three are for a K and an r whose entries are near one.
+# These two are for a K and an r whose entries are near one.
 LEAST_PIVOT = 1e-10  # relative to its column; a smaller entry may be the rounding of a zero
 TIE = 1e-11  # a value below this counts as zero
-DRIFT = 1e-11  # the relative residual at which the tableau is computed afresh
-CHECK_EVERY = 50  # pivots between looks at the clock and at the residual
 COVER, VALUES, PERTURBATION = -3, -2, -1  # the first tableau's last columns
 
 
@@ -36,8 +33,7 @@ class Path:
         n = self._n = r.size
         self._clock, self.pivots = clock, 0
         perturbation = np.random.default_rng(0).uniform(1, 2, n)
-        self._first = np.asfortranarray(np.column_stack([-K, -cover, r, perturbation]))
-        self._tableau = self._first.copy(order="F")
+        self._tableau = np.asfortranarray(np.column_stack([-K, -cover, r, perturbation]))
         self._basic = np.arange(n)  # the variable of each row
         self._column = np.arange(-n, n + 1)  # the column of each variable; negative if it is basic
         self._t = 2 * n
@@ -56,8 +52,7 @@ class Path:
         while leaving != self._t:
             if self.pivots >= most_pivots:
                 return End.PIVOT_LIMIT
-            if self.pivots % CHECK_EVERY == 0 and not self._stay_exact():
-                return End.RAY
+            self._clock.check()
             entering = (leaving + self._n) % (2 * self._n)
             row = self._blocking_row(self._tableau[:, self._column[entering]], t_row)
             if row is None:
@@ -67,7 +62,7 @@ class Path:
 
     def _first_row(self) -> int:
         """The last w to reach zero as t rises."""
-        first = self._first
+        first = self._tableau
         cover, values, perturbation = -first[:, COVER], first[:, VALUES], first[:, PERTURBATION]
         rows = np.flatnonzero(values < -TIE)
         need = -values[rows] / cover[rows]
@@ -100,18 +95,3 @@ class Path:
         self._basic[row], self._column[leaving], self._column[entering] = entering, place, -1
         self.pivots += 1
         return leaving
-
-    def _stay_exact(self) -> bool:
-        """Refactorize if rounding has piled up. Returns whether the basis is still regular."""
-        self._clock.check()
-        n, first = self._n, self._first
-        point = np.zeros(2 * n + 1)  # w, u and t
-        point[self._basic] = self._tableau[:, VALUES]
-        residual = point[:n] + np.einsum("ij,j", first[:, :VALUES], point[n:]) - first[:, VALUES]
-        if largest(residual) <= DRIFT * max(largest(point), 1.0):
-            return True
-        whole, nonbasic = np.hstack([np.eye(n), first]), np.flatnonzero(self._column >= 0)
-        self._column[nonbasic] = np.arange(n + 1)
-        sides = whole[:, np.r_[nonbasic, VALUES, PERTURBATION]]
-        _, _, self._tableau, zero_pivot = dgesv(whole[:, self._basic], sides)
-        return not zero_pivot

@@ -19,7 +19,7 @@ from scipy.linalg.lapack import dgesv
 from vicvx.arrays import Indices, Mask, Matrix, Vector
 from vicvx.clock import Clock
 from vicvx.conic.form import PrimalDual
-from vicvx.conic.scaling.ruiz import equilibrate
+from vicvx.conic.scaling.ruiz import equilibrated
 from vicvx.pivoting.complementarity import Mixed, Standard
 from vicvx.pivoting.exact import clean_columns, clean_product
 from vicvx.pivoting.faces import AffineProblem
@@ -42,8 +42,8 @@ class Constraints:
 
     def __init__(self, problem: AffineProblem) -> None:
         A, form = problem.A, problem.form
-        (m, n), is_fixed = A.shape, form.lower == form.upper
-        row_factor, unit = equilibrate(A) if m else (np.ones(0), np.ones(n))
+        n, is_fixed = form.width, form.lower == form.upper
+        row_factor, unit = equilibrated(A)
         self.unit: Vector = unit
         A = A * row_factor[:, None] * unit
         length = np.linalg.norm(A, axis=1)
@@ -147,10 +147,8 @@ class Search:
         self._paths += 1
         end = path.follow(_allowance(lcp, self._paths))
         self._pivots += path.pivots
-        if (
-            end is not End.PIVOT_LIMIT
-        ):  # a solution too, since the search goes on only if it is refused
-            self._dead_ends += 1
+        # A solution counts too, since the search goes on only if it is refused.
+        self._dead_ends += end is not End.PIVOT_LIMIT
         if end is not End.SOLVED:
             return None
         active = corner.active(lcp.is_basic(path.is_basic))

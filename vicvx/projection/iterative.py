@@ -8,14 +8,14 @@
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import cached_property
 from threading import Event
 from typing import NamedTuple
 
 import numpy as np
 
-from vicvx.arrays import Vector, clip, is_finite, largest
+from vicvx.arrays import HUGE, Vector, clip, is_finite, largest
 from vicvx.clock import Clock
 from vicvx.conic.certificate import LEAST_SHARE, Certificate
 from vicvx.conic.form import ConicForm, PrimalDual
@@ -23,20 +23,18 @@ from vicvx.conic.scaling.scaled_form import ScaledForm
 from vicvx.errors import EmptySetError
 from vicvx.metric import Metric
 from vicvx.projection.base import PROMISED_ACCURACY, Projector
-from vicvx.projection.distance import ScaledProjection
+from vicvx.projection.distance import Distance
 from vicvx.projection.search import Search
 from vicvx.projection.solvers.base import MakeSolver, Request
 from vicvx.projection.solvers.bench import SolverBench
 from vicvx.projection.solvers.with_clarabel import Clarabel
 
-HUGE = 1e150  # beyond this, squares overflow
 # The errors that end a search. The more expensive the next start, the more is let pass.
 UNPOLISHED, WARM, COLD = 1e-13, 1e-11, 1e-10
 CLEARLY = 10  # the factor by which two errors must differ to count as different
 MOST_TOLERATED = 1e-5  # a larger error is fought at every projection
 ROUGH = 0.01  # a point with a larger error tells less of the answer's size than a solver's does
 MANY_COLD_STARTS = 10  # a set that has needed so many gets no more digits than are promised
-RESCALINGS = 3  # each brings the units some eight digits nearer to those of the answer
 
 
 class _Candidate(NamedTuple):
@@ -48,7 +46,6 @@ class _Candidate(NamedTuple):
 class IterativeProjector(Projector):
     """`forced` is a solver to ask first for every projection.
 
-    `plan` is called only once a search is needed, which a resumed solution may spare.
     `inhabited` is shared by all projectors of a region, and set once any has found a point.
     """
 
@@ -58,14 +55,12 @@ class IterativeProjector(Projector):
         self,
         form: ConicForm,
         metric: Metric,
-        plan: Callable[[], ScaledProjection],
         clock: Clock,
         forced: MakeSolver | None,
         bounds: tuple[Vector, Vector],
         inhabited: Event,
     ) -> None:
-        self._form, self._metric, self._plan = form, metric, plan
-        self._clock, self._forced = clock, forced
+        self._form, self._metric, self._clock, self._forced = form, metric, clock, forced
         self._bounds, self._inhabited = bounds, inhabited
         self._root = np.sqrt(np.broadcast_to(metric.diagonal, form.n))
         self._certificate = Certificate(form, LEAST_SHARE / self._root)
@@ -76,7 +71,7 @@ class IterativeProjector(Projector):
 
     @cached_property
     def _search(self) -> Search:
-        return Search(self._plan(), self._clock, self._forced)
+        return Search(Distance(self._form, self._metric), self._clock, self._forced)
 
     def project(self, point: Vector, step: float = 1.0) -> Vector:
         if not is_finite(point) or largest(point) > HUGE:
@@ -104,10 +99,10 @@ class IterativeProjector(Projector):
         self._is_resumed = False
         if self.error <= PROMISED_ACCURACY:
             self._attainable = 0.0
+            if not self._inhabited.is_set():  # which is quicker than to set it
+                self._inhabited.set()
         elif self.error > self._attainable:
             self._attainable = min(CLEARLY * self.error, MOST_TOLERATED)
-        if self.error <= PROMISED_ACCURACY and not self._inhabited.is_set():
-            self._inhabited.set()
 
     def _judged(self, found: PrimalDual, point: Vector, step: float) -> tuple[PrimalDual, float]:
         """F's variation is that for a change of every entry by the largest, in the metric."""
@@ -166,35 +161,22 @@ class IterativeProjector(Projector):
             yield _Candidate(self._search.polished(point, step, found), COLD)
         if self._last is None:  # no solver has an answer, and the bounds are all that can be met
             yield _Candidate(self._form.at_rest(point), COLD)
-        yield from self._rescaled(point, step, rough)
+        assert self._last is not None
+        like = (self._last if self.error < ROUGH or rough is None else rough).z[: point.size]
+        size = min(largest(like * self._root), HUGE)
+        search = Search(Distance(self._form, self._metric, size), self._clock, self._forced)
+        for found in filter(None, search.cold(point, step, like)):
+            yield _Candidate(found, COLD, search)
 
     def _as_written(self, point: Vector, step: float) -> PrimalDual | None:
         form, metric = ScaledForm(self._form, None), self._metric
         q = step * form.cost
         q[: form.n] -= metric.apply(point)
         bench = SolverBench(form, metric.as_matrix(form.n), self._clock)
-        answer = bench.ask(Clarabel, Request(1.0, q, 1.0))
+        answer = bench.ask(Clarabel, Request(q, 1.0))
         if answer is None and not self._inhabited.is_set() and bench.proves_empty(1.0):
             raise EmptySetError
         return None if answer is None else form.to_form(answer)
-
-    def _rescaled(
-        self, point: Vector, step: float, rough: PrimalDual | None
-    ) -> Iterator[_Candidate]:
-        """For the size of the best answer, or of a `rough` one, for as long as that changes."""
-        size = math.nan
-        for _ in range(RESCALINGS):
-            assert self._last is not None
-            known = self._last if self.error < ROUGH or rough is None else rough
-            like, before, rough = known.z[: point.size], size, None
-            size = largest(like * self._root)
-            if before / CLEARLY <= size <= before * CLEARLY:
-                return
-            scaled = ScaledProjection(self._form, self._metric, size if size < HUGE else 0.0)
-            search = Search(scaled, self._clock, self._forced)
-            for found in filter(None, search.cold(point, step, like)):
-                rough = rough or found
-                yield _Candidate(found, COLD, search)
 
     def solution(self) -> PrimalDual | None:
         if self._last is None or not self._step:

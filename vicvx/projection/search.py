@@ -11,12 +11,13 @@ import numpy as np
 
 from vicvx.arrays import TINY, Vector, clip, largest
 from vicvx.clock import Clock
+from vicvx.conic.epigraphs import Epigraphs
 from vicvx.conic.form import PrimalDual
 from vicvx.kkt.interior import interior_path
 from vicvx.kkt.semismooth import PATIENCE, Path, follow, refine
 from vicvx.kkt.smoothing import smoothing_path
 from vicvx.kkt.system import KKT, Point
-from vicvx.projection.distance import Distance, ScaledProjection, curvature_for
+from vicvx.projection.distance import Distance
 from vicvx.projection.solvers import with_daqp
 from vicvx.projection.solvers.base import MakeSolver, Request
 from vicvx.projection.solvers.bench import SolverBench
@@ -27,14 +28,13 @@ CURVED_PATIENCE = 20  # along a sharply curved side, Newton's steps zigzag befor
 
 
 class Search:
-    def __init__(self, scaled: ScaledProjection, clock: Clock, forced: MakeSolver | None) -> None:
-        self.scaled, self._form = scaled, scaled.form
-        self._distance = Distance(scaled.P)
-        self._kkt = KKT(scaled.form, self._distance, clock)
-        self._bench = SolverBench(scaled.form, scaled.P, clock)
-        self._first_solver = forced or (with_daqp.DAQP if with_daqp.suits(scaled.form) else None)
-        self._weight = 1.0  # the factor on the objective, and so on the multipliers
-        self._polished: tuple[PrimalDual, Point, float] | None = None  # the last, with its weight
+    def __init__(self, distance: Distance, clock: Clock, forced: MakeSolver | None) -> None:
+        self._distance, self._form = distance, distance.form
+        self._kkt = KKT(self._form, distance, clock)
+        self._bench = SolverBench(self._form, distance.P, clock)
+        self._first_solver = forced or (with_daqp.DAQP if with_daqp.suits(self._form) else None)
+        self._epigraphs = Epigraphs.recognize(self._form.original)
+        self._polished: tuple[PrimalDual, Point] | None = None  # the last, in both units
 
     def warm(
         self, point: Vector, step: float, last: PrimalDual | None, *, is_resumed: bool
@@ -58,7 +58,7 @@ class Search:
             assert self._polished is not None
             yield self._polish(self._polished[1], stabilized=True)
         if self._form.width == self._form.n or not point.any():
-            yield self.scaled.original.at_rest(point)
+            yield self._form.original.at_rest(point)
 
     def cold(self, point: Vector, step: float, like: Vector | None) -> Iterator[PrimalDual | None]:
         """By interior-point methods, for an answer of about the size of `like`, if that is given.
@@ -66,7 +66,7 @@ class Search:
         None says that Clarabel has found no point.
         """
         form, request = self._form, self._aim(point, step, like)
-        z = np.pad(request.curvature * point / self.scaled.unit, (0, form.width - form.n))
+        z = np.pad(point / self._distance.unit, (0, form.width - form.n))
         start = PrimalDual(clip(z, form.lower, form.upper), np.zeros(form.b.size), 0 * z)
         if like is None:  # the set may lie far from the point
             request = request._replace(size=max(request.size, self._violation(start.z)))
@@ -89,15 +89,11 @@ class Search:
 
     def _aim(self, point: Vector, step: float, like: Vector | None) -> Request:
         """Set the objective, and return it as a program for the outside solvers."""
-        q = self.scaled.linear_term(point, step)
-        pull = largest(q)
-        size = 0.0 if like is None else largest(like[: point.size] / self.scaled.unit)
-        curvature = curvature_for(pull, size)
-        self._distance.aim(q, curvature)
-        self._kkt.least_size = curvature * pull or TINY
-        self._weight = curvature * self.scaled.level
-        size = max(curvature * pull, size) or self._violation(0 * q) or 1.0
-        return Request(curvature, self._distance.q, size)
+        self._distance.aim(point, step)
+        q, pull = self._distance.q, largest(self._distance.q)
+        size = 0.0 if like is None else largest(like[: point.size] / self._distance.unit)
+        self._kkt.least_size = pull or TINY
+        return Request(q, max(pull, size) or self._violation(0 * q) or 1.0)
 
     def _violation(self, z: Vector) -> float:
         """About the least distance from z to the set. Loose sides and tiny ones have no say."""
@@ -107,30 +103,28 @@ class Search:
         return max(largest(inside - z), largest(outside))
 
     def _scaled(self, solution: PrimalDual) -> PrimalDual:
-        return self._form.from_form(solution).times(self._weight)
+        return self._form.from_form(solution).times(self._distance.level)
 
     def _unscaled(self, solution: PrimalDual) -> PrimalDual:
-        return self._form.to_form(solution, 1 / self._weight)
+        return self._form.to_form(solution, 1 / self._distance.level)
 
     def _polish(
         self, start: Point, patience: int = PATIENCE, *, stabilized: bool = False
     ) -> PrimalDual:
         point = refine(self._kkt, start, patience, stabilized=stabilized)
         solution = self._unscaled(point.primal_dual)
-        self._polished = solution, point, self._weight
+        self._polished = solution, point
         return solution
 
     def _warm_start(self, last: PrimalDual) -> Point:
         """If it is the last that was polished, the cones need not be projected again."""
         if self._polished and self._polished[0].rows is last.rows:
-            _, point, weight = self._polished
-            if weight == self._weight:
-                return self._kkt.again(point)
+            return self._kkt.again(self._polished[1])
         return self._kkt.near(self._scaled(last))
 
     def _as_inner_point(self, point: Vector) -> PrimalDual | None:
         """The answer if only bounds hold the point back, where auxiliary entries can show that."""
-        epigraphs, form = self.scaled.epigraphs, self.scaled.original
+        epigraphs, form = self._epigraphs, self._form.original
         if epigraphs is None or self._distance.q[form.n :].any():  # g pushes on them
             return None
         z = epigraphs.complete(clip(point, form.lower[: form.n], form.upper[: form.n]))

@@ -158,9 +158,7 @@ class Combination(Set):
         conic = [region for region in spelled if isinstance(region, ConicRegion)]
         if len(conic) < len(regions):
             return self._without_form(regions)
-        earlier = self._cache.get("region")
-        earlier = earlier if isinstance(earlier, ConicRegion) else None
-        return ConicRegion.combine(conic, self._offsets, self._layout.size, earlier)
+        return ConicRegion.combine(conic, self._offsets, self._layout.size)
 
 
 class Intersection(Combination):

@@ -103,7 +103,7 @@ class Model:
         lower, upper, bound_owners = self._bounds_within(form)
         g = None if self.g is None else self._g_value
         form = form.with_sides(form.b, lower, upper)
-        return ConicRegion(form, row_owners, bound_owners, self._forced, g, self._region)
+        return ConicRegion(form, row_owners, bound_owners, self._forced, g)
 
     def _compiled_part(self) -> tuple[ConicForm, list[RowOwner]]:
         if self._compiler is None:

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from functools import cached_property, partial
+from functools import cached_property
 from threading import Event
 from typing import Any
 
@@ -13,7 +13,6 @@ from vicvx.conic.presolve import Presolved
 from vicvx.metric import IDENTITY, Metric
 from vicvx.projection.base import Projector, Solution
 from vicvx.projection.closed_form import ClosedForm, Pieces, recognize
-from vicvx.projection.distance import ScaledProjection
 from vicvx.projection.iterative import IterativeProjector
 from vicvx.projection.solvers.base import MakeSolver
 from vicvx.sets.multipliers import BoundOwner, Duals, RowOwner, tabulate
@@ -63,7 +62,7 @@ class Region(ABC):
 
 
 class ConicRegion(Region):
-    """An `earlier` region of the same set saves work, and changes no result."""
+    """The form as it was `written`, with those who own its rows and bounds."""
 
     form: ConicForm
 
@@ -74,26 +73,17 @@ class ConicRegion(Region):
         bound_owners: Sequence[BoundOwner] = (),
         forced: MakeSolver | None = None,
         g: Callable[[Vector], float] | None = None,
-        earlier: "ConicRegion | None" = None,
     ) -> None:
         self._written, self._forced, self.g = written, forced, g
         self._row_owners, self._bound_owners = row_owners, bound_owners
-        self._presolved: Presolved = Presolved(written, earlier._presolved if earlier else None)
-        # By whether the metric is Euclidean, so that a solve can use two without a new plan.
-        self._last_plans: dict[bool, ScaledProjection] = {}
-        if earlier is not None:
-            self._last_plans.update(earlier._last_plans)
+        self._presolved = Presolved(written)
         self._inhabited = Event()  # whether any projector has found a point
         self.form = self._presolved.form
         self.lower, self.upper = self._presolved.lower, self._presolved.upper
 
     @classmethod
     def combine(
-        cls,
-        parts: Sequence["ConicRegion"],
-        offsets: Sequence[int],
-        n: int,
-        earlier: "ConicRegion | None" = None,
+        cls, parts: Sequence["ConicRegion"], offsets: Sequence[int], n: int
     ) -> "ConicRegion":
         """The product or the intersection of `parts`."""
         row_owners, bound_owners, rows = [], [], 0
@@ -103,14 +93,14 @@ class ConicRegion(Region):
             rows += part._written.b.size
         forced = next((part._forced for part in parts if part._forced), None)
         form = combine([part._written for part in parts], offsets, n)
-        return cls(form, row_owners, bound_owners, forced, earlier=earlier)
+        return cls(form, row_owners, bound_owners, forced)
 
     def projector(self, metric: Metric, clock: Clock) -> Projector:
         pieces = self._euclidean_pieces if metric.is_identity else self._pieces(metric)
         if pieces is None:
-            plan, bounds = partial(self._plan, metric), (self.lower, self.upper)
+            bounds = self.lower, self.upper
             return IterativeProjector(
-                self.form, metric, plan, clock, self._forced, bounds, self._inhabited
+                self.form, metric, clock, self._forced, bounds, self._inhabited
             )
         self._inhabited.set()  # or the closed form would have said otherwise
         return ClosedForm(self.form, metric, pieces)
@@ -121,14 +111,6 @@ class ConicRegion(Region):
 
     def _pieces(self, metric: Metric) -> Pieces | None:
         return None if self._forced else recognize(self.form, metric)
-
-    def _plan(self, metric: Metric) -> ScaledProjection:
-        last = self._last_plans.get(metric.is_identity)
-        plan = last.with_sides(self.form, metric) if last else None
-        if plan is None:
-            plan = ScaledProjection(self.form, metric)
-        self._last_plans[metric.is_identity] = plan
-        return plan
 
     def duals(self, solution: PrimalDual) -> Duals:
         return tabulate(self.owned_multipliers(solution))

@@ -6,8 +6,9 @@ as the second-order cones (p + q, p − q, u).
 """
 
 import numpy as np
+import scipy.sparse as sp
 
-from vicvx.arrays import Vector
+from vicvx.arrays import Matrix, Vector
 from vicvx.conic.cones.semidefinite import triangle
 from vicvx.conic.form import Kind, Rows
 
@@ -88,3 +89,11 @@ class ConeScaling:
             s[x] += shift * s[x + 1]
             dual[x + 1] -= shift * dual[x]
         return s, dual
+
+    def matrix(self, scales: Vector) -> Matrix:
+        """That which `mapped` applies to the slack."""
+        p, q, x, each, diagonal = self._p, self._p + 1, self._x, np.arange(scales.size), 1 / scales
+        off = np.r_[diagonal[q], diagonal[p], np.log(scales[x] / scales[x + 2]) / scales[x]]
+        diagonal[q] *= -1
+        where = np.r_[each, p, q, x], np.r_[each, q, p, x + 1]
+        return sp.csr_array((np.r_[diagonal, off], where))

@@ -10,14 +10,12 @@ near one. Unlike J itself, L shows the product of two rows' factors and not thei
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import lsmr
 
 from vicvx.arrays import Matrix, Vector, largest
 
 SLIGHT = 1e-2  # a share of a cost that hardly counts
 TYPICAL = 0.9  # the quantile that stands for the large costs, but not for an outlier
 RUIZ_PASSES, EVEN = 6, 2  # at most, and the factor within which they stop
-MOST_ITERATIONS = 200  # of a least-squares fit
 
 
 def column_max(J: Matrix) -> Vector:
@@ -35,7 +33,7 @@ def curvature_of(J: Matrix, x: Vector, f: Vector, reach: Vector) -> Vector:
     is_linked = column_max(links) > 0
     reach = np.where((reach > 0) | is_linked, reach, np.maximum(np.abs(x), largest(x) or 1.0))
     own = _own_curvature(np.abs(J.diagonal()), np.abs(f), reach)
-    curvature = own if np.all(own[is_linked] > 0) else _completed(own, links, f)
+    curvature = np.where(is_linked & (own == 0), 1.0, own)
     for _ in range(RUIZ_PASSES):
         unit = _unit(curvature)
         scaled = unit[:, None] * links if is_dense else sp.diags_array(unit) @ links
@@ -58,22 +56,3 @@ def _own_curvature(slope: Vector, push: Vector, reach: Vector) -> Vector:
         least = SLIGHT * np.quantile(work[work > 0], TYPICAL)
         work = np.where(is_constant, np.maximum(work, least), work)
     return slope + np.where(reach > 0, work / reach**2, 0)
-
-
-def _completed(known: Vector, links: Matrix, f: Vector) -> Vector:
-    """Curvatures for entries that have no slope of their own, as a linear program's have none.
-
-    Their logarithms are fitted so that all links are near one, and all of F equally large (Curtis
-    and Reid, 1972). Links alone would leave the prices' units open against the quantities'.
-    """
-    links, n = sp.coo_array(links), known.size
-    is_link = links.data > 0
-    i, j, pushed = links.row[is_link], links.col[is_link], np.flatnonzero(f)
-    each = sp.eye_array(n + 1, format="csr")  # the last unknown is the common size of F
-    system = sp.vstack([each[i] + each[j], each[pushed] - each[np.full(pushed.size, n)]])
-    log_unit = np.r_[np.where(known > 0, -np.log(known) / 2, 0), 0]
-    target = -np.log(np.r_[links.data[is_link], np.abs(f[pushed])]) - system @ log_unit
-    is_open = np.r_[known == 0, True]
-    log_unit[is_open] = lsmr(sp.csc_array(system)[:, is_open], target, maxiter=MOST_ITERATIONS)[0]
-    is_linked = np.bincount(i, minlength=n) > 0
-    return np.where(is_linked, np.exp(-2 * log_unit[:n]), known)

@@ -14,33 +14,26 @@ EVEN = 2  # the factor within which the largest entries are near enough to one
 
 
 def equilibrated(matrix: Matrix) -> tuple[Vector, Vector]:
-    """The factors for the rows and for the columns of a matrix in COO form."""
-    factors, magnitude = np.ones((2, matrix.shape[0])), np.abs(matrix.data)
+    """The factors for the rows and for the columns, in powers of two so that nothing is rounded."""
+    matrix, (m, n) = sp.coo_array(matrix), matrix.shape
+    factors, magnitude, ends = np.ones(m + n), np.abs(matrix.data), (matrix.row, m + matrix.col)
     for _ in range(MOST_ROUNDS):
-        scaled = magnitude * factors[0, matrix.row] * factors[1, matrix.col]
-        most = np.zeros_like(factors)
-        np.maximum.at(most[0], matrix.row, scaled)
-        np.maximum.at(most[1], matrix.col, scaled)
+        scaled, most = magnitude * factors[ends[0]] * factors[ends[1]], np.zeros(m + n)
+        for end in ends:
+            np.maximum.at(most, end, scaled)
         most[most == 0] = 1
         factors /= np.sqrt(most)
         if np.all((most > 1 / EVEN) & (most < EVEN)):
             break
-    return factors[0], factors[1]
+    return power_of_two(factors[:m]), power_of_two(factors[m:])
 
 
-def equilibrate(A: Matrix) -> tuple[Vector, Vector]:
-    """The same for a dense matrix of any shape, in powers of two so that nothing is rounded."""
-    rows, columns, magnitudes = np.ones(A.shape[0]), np.ones(A.shape[1]), np.abs(A)
-    for _ in range(MOST_ROUNDS):
-        scaled = magnitudes * rows[:, None] * columns
-        for factors, axis in ((rows, 1), (columns, 0)):
-            most = scaled.max(axis=axis, initial=0.0)
-            factors /= np.sqrt(np.where(most > 0, most, 1.0))
-    return np.exp2(np.round(np.log2(rows))), np.exp2(np.round(np.log2(columns)))
+def power_of_two(values: Vector) -> Vector:
+    return np.exp2(np.round(np.log2(values)))
 
 
 def balanced(A: Matrix) -> Matrix:
-    rows, columns = equilibrate(A)
+    rows, columns = equilibrated(A)
     return A * rows[:, None] * columns
 
 

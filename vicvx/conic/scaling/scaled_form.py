@@ -6,15 +6,15 @@ U holds the units of z. T maps each cone onto itself so that its rows are equall
 and R, which is one number for each cone, brings the largest entry of its rows near one.
 """
 
-from copy import copy
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
 
 from vicvx.arrays import Mask, Matrix, Vector, quickest
-from vicvx.conic.form import ConicForm, Kind, PrimalDual
+from vicvx.conic.cones.scaling import ConeScaling
+from vicvx.conic.form import ConicForm, Kind, PrimalDual, Rows
+from vicvx.conic.scaling.ruiz import power_of_two
 
 WELL_SCALED = 3  # a cone whose rows are within this many bits of each other is left as it is
 
@@ -38,9 +38,10 @@ class ScaledForm:
     ) -> None:
         self.n, self.width, self.is_polyhedral = form.n, form.width, form.is_polyhedral
         self.original, self.is_scaled = form, curvature is not None
-        is_round = np.all(form.rows.kind <= Kind.SOC)
-        self._transform = None if is_round else _cone_transform(form, row_scales)
-        if self._transform is not None:
+        self._transform, self._scales = None, _within_cones(form.rows, row_scales)
+        if Kind.ROTATED in form.rows.kind or np.any(self._scales != 1):
+            self._cones = ConeScaling(form.rows)
+            self._transform = self._cones.matrix(self._scales)
             kind = np.where(form.rows.kind == Kind.ROTATED, Kind.SOC, form.rows.kind)
             rows = replace(form.rows, kind=kind)
             form = replace(form, A=self._transform @ form.A, b=self._transform @ form.b, rows=rows)
@@ -52,18 +53,6 @@ class ScaledForm:
         self.A = quickest(self.sparse_A)
         self.At = self.A.T
         self.rows, self.cost = form.rows, form.cost * self.unit
-        self._scale_sides(form)
-
-    def with_sides(self, form: ConicForm) -> "ScaledForm | None":
-        """For a form with another b and other bounds; None if the units depend on those."""
-        if self._transform is not None or np.any(self.rows.kind > Kind.SOC):
-            return None
-        twin = copy(self)
-        twin.original = form
-        twin._scale_sides(form)
-        return twin
-
-    def _scale_sides(self, form: ConicForm) -> None:
         self.b = form.b / self._row_unit
         self.lower, self.upper = form.lower / self.unit, form.upper / self.unit
         self.has_bounds = bool(np.isfinite(self.lower).any() or np.isfinite(self.upper).any())
@@ -81,39 +70,18 @@ class ScaledForm:
         return PrimalDual(point.z * self.unit, rows, point.bounds * (factor / self.unit))
 
     def from_form(self, point: PrimalDual) -> PrimalDual:
-        rows = point.rows if self._transform is None else self._inverse_transpose @ point.rows
+        rows = point.rows
+        if self._transform is not None:
+            rows = self._cones.mapped(rows, rows, self._scales)[1]
         return PrimalDual(point.z / self.unit, rows * self._row_unit, point.bounds * self.unit)
 
-    @cached_property
-    def _inverse_transpose(self) -> Matrix:
-        """The inverse transpose of the transform, whose blocks are 1-by-1 or 2-by-2."""
-        transform = sp.coo_array(self._transform)
-        diagonal, off = transform.diagonal(), transform.row != transform.col
-        i, j, value = transform.row[off], transform.col[off], transform.data[off]
-        partner, across = np.arange(diagonal.size), np.zeros(diagonal.size)
-        partner[i], partner[j], across[i] = j, i, value
-        determinant = diagonal * diagonal[partner] - across * across[partner]
-        main = sp.diags_array(diagonal[partner] / determinant)
-        return main + sp.csr_array((-value / determinant[i], (j, i)), transform.shape)
 
-
-def _cone_transform(form: ConicForm, row_scales: Vector | None) -> Matrix | None:
-    """T, or None for the identity."""
-    rows, m = form.rows, form.b.size
-    logs = np.zeros(m) if row_scales is None else np.log2(row_scales)
-    logs -= logs[rows.starts][rows.cone]
-    logs[rows.cone_max(np.abs(logs)) <= WELL_SCALED] = 0.0
-    p = np.flatnonzero(rows.first & (rows.kind == Kind.ROTATED))
-    if not p.size and not logs.any():
-        return None
-    # Once scaled, (p, q, u) becomes (p + q, p − q, u).
-    scale, each, q = np.exp2(-logs), np.arange(m), p + 1
-    diagonal = scale.copy()
-    diagonal[q] *= -1
-    # Where an exponential cone's z is scaled by c, its x becomes x + y·log c.
-    x = np.flatnonzero(rows.first & (rows.kind == Kind.EXP))
-    values = np.r_[diagonal, scale[q], scale[p], -np.log(2) * logs[x + 2]]
-    return sp.csr_array((values, (np.r_[each, p, q, x], np.r_[each, q, p, x + 1])), (m, m))
+def _within_cones(rows: Rows, row_scales: Vector | None) -> Vector:
+    """The scales relative to each cone's first, and one in a cone that is well scaled."""
+    if row_scales is None:
+        return np.ones(rows.kind.size)
+    shares = row_scales / row_scales[rows.starts][rows.cone]
+    return np.where(rows.cone_max(np.abs(np.log2(shares))) <= WELL_SCALED, 1.0, shares)
 
 
 def spread_sizes(form: ConicForm, x_sizes: Vector, *, is_used: Mask | bool = True) -> Vector:
@@ -141,16 +109,12 @@ def _units(form: ConicForm, curvature: Vector) -> tuple[Vector, Vector]:
     unit = spread_sizes(form, np.where(curvature > 0, curvature, np.inf) ** -0.5)
     known = unit > 0
     unit[~known] = np.median(unit[known]) if known.any() and not known.all() else 1.0
-    unit = _power_of_two(unit)
+    unit = power_of_two(unit)
     row_unit = row_max(form, np.abs(form.A.data) * unit[form.A.indices])
-    return unit, _power_of_two(np.where(row_unit > 0, row_unit, 1))
+    return unit, power_of_two(np.where(row_unit > 0, row_unit, 1))
 
 
 def row_max(form: ConicForm, terms: Vector) -> Vector:
     most, filled = np.zeros(form.b.size), form.row_sizes > 0
     most[filled] = np.maximum.reduceat(terms, form.A.indptr[:-1][filled])
     return form.rows.cone_max(most)
-
-
-def _power_of_two(values: Vector) -> Vector:
-    return np.exp2(np.round(np.log2(values)))

@@ -36,7 +36,7 @@ def josephy_path(kkt: KKT, start: PrimalDual) -> Iterator[Point]:
         q = point.value.copy()
         q[:n] -= J @ point.z[:n]
         size = max(largest(point.z[:n]), largest(q)) or 1.0
-        request = Request(1.0, q, size, tolerance=TOLERANCE)
+        request = Request(q, size, tolerance=TOLERANCE)
         answer = SolverBench(kkt.form, J, kkt.clock).ask(Clarabel, request)
         if answer is None:
             return

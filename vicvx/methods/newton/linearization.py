@@ -18,6 +18,7 @@ from vicvx.conic.scaling.from_cones import row_scales
 from vicvx.conic.scaling.from_equations import two_sided
 from vicvx.conic.scaling.from_kkt import kkt_curvature
 from vicvx.conic.scaling.from_slopes import curvature_of
+from vicvx.conic.scaling.ruiz import power_of_two
 from vicvx.conic.scaling.scaled_form import ScaledForm
 from vicvx.core.iterate import Iterate
 from vicvx.core.problem import Problem
@@ -29,9 +30,7 @@ from vicvx.linalg.matrix_free import MatrixFree, explicit
 
 # Old differences serve if they miss by at most these shares of the last residual and of this one.
 OF_LAST_RESIDUAL, OF_THIS_RESIDUAL = 0.03, 0.9
-DWARFED = (
-    10  # a set with so many columns for each entry of x has steps that cost more than differences
-)
+DWARFED = 10  # with so many columns for each entry of x, a step costs more than differences
 # The differences that fit a recombination must see the same side of a kink as the step will.
 WITHIN_RESIDUAL, SHORTEST, LONGEST = 1e-5, 1e-13, 1e-8  # the last two are relative to x
 
@@ -66,7 +65,7 @@ class ScaledOperator:
             curvature = kkt_curvature(form, explicit(J), x, f, rows, trust_x=resize)
         elif unpaired and problem.is_box:
             rows, columns = two_sided(explicit(J), x)
-            curvature, self._weight = columns**-2, np.exp2(np.round(np.log2(rows / columns)))
+            curvature, self._weight = columns**-2, power_of_two(rows / columns)
         else:
             curvature = curvature_of(explicit(J), x, f, _widths(problem))
             curvature[(form.lower == form.upper)[: self.n]] = 0  # a fixed entry has no units

@@ -14,12 +14,11 @@ FAR = 1e7  # sides this many sizes away upset the solvers; Newton's method still
 
 
 class Request(NamedTuple):
-    """Minimize ½ curvature · zᵀP z + q·z over the form, where z is expected to be about `size`.
+    """Minimize ½ zᵀP z + q·z over the form, where z is expected to be about `size`.
 
     `guess` is an earlier solve's answer, which a kept solver has not seen.
     """
 
-    curvature: float
     q: Vector
     size: float
     guess: PrimalDual | None = None

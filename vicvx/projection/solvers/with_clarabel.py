@@ -40,14 +40,14 @@ class Clarabel:
         self._ray: Vector | None = None  # the multipliers of the last solve, if it found no point
 
     def solve(self, request: Request, seconds: float) -> PrimalDual | None:
-        P, width = request.curvature * self._P, self._form.width
+        P, width = self._P, self._form.width
         q = np.pad(request.q / request.size, (0, P.shape[0] - width))
         b = self._spread @ self._rows.sides(request.size)
         settings = _settings(seconds, request.tolerance)
         if not self._is_symmetric:
-            self._solver = self._build_gap(request.curvature * self._whole_P, q, b, settings)
+            self._solver = self._build_gap(self._whole_P, q, b, settings)
         elif self._solver is not None and self._solver.is_data_update_allowed():
-            self._solver.update(P=P, q=q, b=b, settings=settings)
+            self._solver.update(q=q, b=b, settings=settings)
         else:
             self._solver = self._build(P, q, b, settings)
         answer = self._solver.solve()

@@ -68,7 +68,7 @@ class ThroughCVXPY:
             options.setdefault("polishing", False)  # it prints
         options.setdefault("ignore_dpp", self._q.size > MOST_PARAMETER_ENTRIES)
         with using_cvxpy():
-            self._q.value = request.q / (request.size * request.curvature)
+            self._q.value = request.q / request.size
             if self._b is not None:
                 self._b.value = self._rows.sides(request.size)
             try:
@@ -86,7 +86,7 @@ class ThroughCVXPY:
         multipliers = np.zeros(self._rows.b.size)
         for rows, constraint in self._groups:
             multipliers[rows] = constraint.dual_value
-        return self._rows.answer(self._z.value, request.curvature * multipliers, request.size)
+        return self._rows.answer(self._z.value, multipliers, request.size)
 
 
 def _cones(form: ScaledForm, first_row: int, slack: Any) -> list[Any]:

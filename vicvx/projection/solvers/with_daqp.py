@@ -6,7 +6,7 @@ from typing import Any
 import daqp
 import numpy as np
 
-from vicvx.arrays import TINY, Matrix, Vector, dense
+from vicvx.arrays import TINY, Matrix, dense
 from vicvx.conic.form import Kind, PrimalDual
 from vicvx.conic.scaling.scaled_form import ScaledForm
 from vicvx.pivoting.active_set import INFINITY, first_flags
@@ -33,17 +33,20 @@ class DAQP:
         self._size = 0.0
 
     def solve(self, request: Request, seconds: float) -> PrimalDual | None:
-        is_kept = self._size / SAME_SIZE <= request.size <= SAME_SIZE * self._size
-        if is_kept:
-            self._update(request)
-        elif not self._set_up(request):
-            return None
+        if not self._size / SAME_SIZE <= request.size <= SAME_SIZE * self._size:
+            if not self._set_up(request):
+                return None
+        elif request.guess is None:  # the model starts from its last active set
+            self._model.update(f=request.q / self._size)
+        else:
+            flags = first_flags(self._lower, self._upper, request.guess)
+            self._model.update(f=request.q / self._size, sense=flags)
         if seconds < math.inf:
             self._model.settings = {"time_limit": max(seconds, TINY)}  # zero would mean none
         z, _, flag, info = self._model.solve()
         if flag <= 0:
             return None
-        multipliers, n = self._size * request.curvature * info["lam"], z.size
+        multipliers, n = self._size * info["lam"], z.size
         return PrimalDual(self._size * z, multipliers[n:], multipliers[:n])
 
     def _set_up(self, request: Request) -> bool:
@@ -52,18 +55,7 @@ class DAQP:
         upper = np.minimum(self._upper / self._size, INFINITY)
         lower = np.maximum(self._lower / self._size, -INFINITY)
         flags = first_flags(self._lower, self._upper, request.guess)
-        if self._model.setup(self._P, self._q(request), self._A, upper, lower, flags)[0] < 0:
+        if self._model.setup(self._P, request.q / self._size, self._A, upper, lower, flags)[0] < 0:
             return False
         self._model.settings = TOLERANCES
         return True
-
-    def _update(self, request: Request) -> None:
-        """Without a guess, the model starts from its last active set."""
-        if request.guess is None:
-            self._model.update(f=self._q(request))
-        else:
-            flags = first_flags(self._lower, self._upper, request.guess)
-            self._model.update(f=self._q(request), sense=flags)
-
-    def _q(self, request: Request) -> Vector:
-        return request.q / (self._size * request.curvature)
