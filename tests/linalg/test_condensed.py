@@ -3,16 +3,13 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from counting import calls_of
 from numpy.testing import assert_allclose
 
 from vicvx.arrays import dense
 from vicvx.conic.cones.product import ConeProduct
 from vicvx.conic.form import ConicForm, Kind, Rows
 from vicvx.conic.scaling.scaled_form import ScaledForm
-from vicvx.linalg import condensed
 from vicvx.linalg.condensed import CondensedSteps
-from vicvx.linalg.tiles import Tiling
 
 
 @pytest.mark.parametrize("way", ["array", "sparse"])
@@ -29,7 +26,7 @@ def test_the_step_solves_its_system(way, cones, mu):
     steps, A = CondensedSteps.if_plain(form), dense(form.A)
     box = np.full(n, 0.1)
     box[order[m : m + 3]] = np.inf, 1e9, 0
-    for _ in range(2):  # the second pattern needs a new plan
+    for _ in range(2):  # the second pattern is another
         J = sp.csr_array(sp.random_array((n, n), density=3 / n, random_state=random))
         J += 3 * sp.eye_array(n)
         h, B = stiffness = ConeProduct(form.rows).split(random.normal(size=m), mu).stiffness(1e-6)
@@ -54,17 +51,7 @@ def test_a_cone_with_bounds_is_not_condensed():
     assert contacts(2, lower=-1.0)[0] is None
 
 
-def test_a_plan_serves_while_J_stays_within_its_tiles(monkeypatch):
-    (steps, slack), plans = contacts(4), calls_of(monkeypatch, condensed, "_sparse_lu")
-    placings = calls_of(monkeypatch, Tiling, "slots")
-    for offsets in ([0], [0], [0, 1, -1], [0, 1], [0, 1]):
-        J = sp.csr_array(sum(sp.eye_array(12, k=k) * (1 if k else 3) for k in offsets))
-        dz, _ = steps.factor(J, np.zeros(12), slack)(J @ np.arange(12.0), np.zeros(12))
-        assert_allclose(dz, np.arange(12), atol=1e-12)
-    assert len(plans) == 2 and len(placings) == 4
-
-
-def test_sparse_tiles_with_a_weak_or_zero_pivot():
+def test_sparse_blocks_with_a_weak_or_zero_pivot():
     (steps, slack), n = contacts(400), 1200
 
     def solve(tile):

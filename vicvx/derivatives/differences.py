@@ -16,7 +16,7 @@ from vicvx.arrays import EPS, Indices, Mask, Matrix, Vector, is_finite, largest
 from vicvx.expressions.capacity import require_memory
 from vicvx.jacobians.column_groups import column_groups
 from vicvx.jacobians.pattern import find_pattern
-from vicvx.linalg.tiles import Cells
+from vicvx.linalg.cells import Cells
 
 STEP = EPS ** (1 / 3)
 AGREEMENT = 1e-4  # between the sides; the central difference is then off by about its square

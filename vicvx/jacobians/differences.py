@@ -12,8 +12,8 @@ import scipy.sparse as sp
 
 from vicvx.arrays import DENSE_LIMIT, Indices, Mask, Matrix, Vector, clip, is_finite, largest
 from vicvx.jacobians.pattern import Difference, Pattern, find_pattern
+from vicvx.linalg.cells import Cells
 from vicvx.linalg.matrix_free import MatrixFree
-from vicvx.linalg.tiles import Cells
 from vicvx.operator import Operator
 from vicvx.sets.regions import Region
 

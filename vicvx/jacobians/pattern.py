@@ -14,7 +14,7 @@ import scipy.sparse as sp
 
 from vicvx.arrays import DENSE_LIMIT, Indices, Mask, Matrix, Vector
 from vicvx.jacobians.column_groups import column_groups
-from vicvx.linalg.tiles import Cells, Tiling
+from vicvx.linalg.cells import Cells
 
 FIRST_BLOCKS = 16
 LONGEST_ROW = 256  # beyond the dense limit; a longer one costs more than a Krylov step
@@ -42,12 +42,6 @@ class Pattern:
         parts = zip(_members(group, count), _members(group[stored.indices], count), strict=True)
         return cls(stored, tuple((columns, own, rows[own]) for columns, own in parts if own.size))
 
-    @classmethod
-    def of_tiles(cls, tiling: Tiling) -> "Pattern":
-        cells = tiling.cells
-        colour = column_groups(tiling.rows, tiling.columns, cells.count)
-        return cls.of(tiling.layout, colour[cells.cell] * cells.size + cells.place)
-
     def filled(self, difference: Difference) -> Matrix:
         stored = self.stored
         values, run = np.zeros(stored.nnz), np.zeros(stored.shape[0])
@@ -59,14 +53,18 @@ class Pattern:
 
 
 def find_pattern(probe: Probe, cells: Cells, known: Pattern | None = None) -> Pattern | None:
-    """Whole tiles, with those of `known` among them. None if the matrix is dense."""
+    """Whole blocks of cells, with those of `known` among them. None if the matrix is dense."""
     search = _Search(probe, cells)
     if search.looks_dense() or (found := search.links()) is None:
         return None
+    E, shape = cells.membership, (cells.count, cells.count)
+    links = sp.csr_array((np.ones(found[0].size), found), shape) + sp.eye_array(cells.count)
     if known is not None:
-        old = Tiling.around(cells, known.stored)
-        found = np.concatenate([found[0], old.rows]), np.concatenate([found[1], old.columns])
-    return Pattern.of_tiles(Tiling(cells, *found))
+        links += E.T @ known.stored @ E
+    rows, columns = links.tocoo().coords
+    colour = column_groups(rows, columns, cells.count)
+    stored = sp.csr_array(E @ links @ E.T).sorted_indices()
+    return Pattern.of(stored, colour[cells.cell] * cells.size + cells.place)
 
 
 class _Search:

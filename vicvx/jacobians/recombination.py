@@ -11,12 +11,11 @@ from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
-import scipy.sparse as sp
 
 from vicvx.arrays import EPS, TINY, Indices, Matrix, Vector, clip, is_finite
 from vicvx.jacobians.differences import assembled
 from vicvx.jacobians.pattern import Pattern
-from vicvx.linalg.tiles import Cells, Tiling
+from vicvx.linalg.cells import Cells
 
 SPARE_DIRECTIONS = 2  # beyond the size of a cell: they keep the fit well posed, and test it
 ACCURATE = 1e-6  # the relative length of J₀'s differences, which then have ten digits
@@ -52,7 +51,7 @@ class Recombination:
                 J = self._accurate(far, ACCURATE * size, pattern)
                 misfits = self._misfits(self._cells.spread(J @ self._directions.T), slopes)
                 if not misfits:
-                    self._adopt(J)
+                    self._rows = J
                     return True
             if misfits > 1 + UNLUCKY * self._cells.count:
                 break
@@ -64,17 +63,7 @@ class Recombination:
         if not is_finite(slopes.ravel()):
             return None
         mixing = (slopes.transpose(1, 0, 2) @ self._fit).transpose(1, 2, 0)
-        if self._tiling is None:
-            return self._cells.times(mixing, self._rows)
-        return self._tiling.matrix(self._tiling.times(mixing, self._rows))
-
-    def _adopt(self, J: Matrix) -> None:
-        self._rows = J
-        self._tiling = Tiling.around(self._cells, J) if sp.issparse(J) else None
-        if self._tiling is not None:
-            slots = self._tiling.slots(J)
-            assert slots is not None
-            self._rows = self._tiling.tiles(slots, J.data)
+        return self._cells.matrix(mixing) @ self._rows
 
     def _misfits(self, reference: Vector, slopes: Vector) -> float:
         """Fit to `reference` from now on. Returns in how many cells that fails for `slopes`."""

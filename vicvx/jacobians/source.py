@@ -21,8 +21,8 @@ from vicvx.arrays import (
 from vicvx.errors import InputError
 from vicvx.jacobians.differences import LEAST_PROBED, Differences, assembled, sparse_if_worth_it
 from vicvx.jacobians.pattern import Pattern, find_pattern
+from vicvx.linalg.cells import Cells
 from vicvx.linalg.matrix_free import MatrixFree
-from vicvx.linalg.tiles import Cells
 from vicvx.operator import Operator, call_user
 from vicvx.sets.regions import Region
 

@@ -7,43 +7,31 @@ H's huge entries to J. Multiplied by the projection's derivative D = (I + H)⁻�
     dλ = A⁻¹ (a − (J + diag(box)) dz).
 """
 
-from collections.abc import Callable
-from typing import NamedTuple
-
 import numpy as np
 import scipy.sparse as sp
 
-from vicvx.arrays import Indices, Inverse, Matrix, Vector, compressed, dense_lu, same_pattern
+from vicvx.arrays import Inverse, Matrix, Vector, dense_lu
 from vicvx.conic.cones.product import Stiffness
 from vicvx.conic.scaling.scaled_form import ScaledForm
-from vicvx.linalg.sparse_solver import fill_reducing_order, lu_in_order
+from vicvx.linalg.cells import Cells
+from vicvx.linalg.sparse_solver import GROWTH, fill_reducing_order, lu_in_order
 from vicvx.linalg.step_system import Solve
-from vicvx.linalg.tiles import Cells, Tiling
 
 PIVOT_THRESHOLD = 0.01  # a diagonal entry is the pivot unless it is this much below its column
-Factor = Callable[[Vector], Inverse]  # of tiles
-
-
-class _Plan(NamedTuple):
-    """How to factor with a sparse J, and the `slots` in the tiles for the entries of this one."""
-
-    tiling: Tiling
-    factor: Factor
-    J: Matrix
-    slots: Indices
 
 
 class CondensedSteps:
-    """A block-diagonal matrix is held as one tile for each cell. The cones are the first cells."""
+    """A block-diagonal matrix is held as one block for each cell. The cones are the first cells."""
 
     def __init__(self, form: ScaledForm, cells: Cells) -> None:
         self._cells, self._rows, self._cones = cells, form.rows, form.rows.starts.size
         self._columns, self._slopes = form.sparse_A.indices.astype(np.intp), form.sparse_A.data
         slopes = np.ones(form.n)
         slopes[self._columns] = self._slopes
-        self._A = np.where(cells.members < 0, 1.0, cells.spread(slopes))
+        self._A = cells.spread(slopes)
+        self._A[self._A == 0] = 1.0  # the padding
         self._identity = np.eye(cells.size)[:, :, None]
-        self._plan: _Plan | None = None
+        self._order, self._ordered_entries = np.arange(form.n), 0
 
     @classmethod
     def if_plain(cls, form: ScaledForm) -> "CondensedSteps | None":
@@ -63,14 +51,15 @@ class CondensedSteps:
         # Outside the cones, `box` takes the place of H.
         D[0, 0, cones:] = 1 / (1 + box_by_cell[0, cones:])
         box_by_cell[0, cones:] = 0
-        of_a, of_b = D / self._A, self._identity - D
-        inverse = self._factored(J, of_a, diagonal=of_a * box_by_cell + of_b * self._A)
+        of_a, of_b = cells.matrix(D / self._A), cells.matrix(self._identity - D)
+        diagonal = cells.matrix(D / self._A * box_by_cell + (self._identity - D) * self._A)
+        inverse = self._factored(of_a @ J + diagonal)
         held = np.flatnonzero((box > 1) & (cells.cell >= cones))
 
         def solve(a: Vector, b: Vector) -> tuple[Vector, Vector]:
             b_by_column = np.zeros(a.size)
             b_by_column[columns] = b
-            dz = inverse(cells.times(of_a, a) + cells.times(of_b, b_by_column))
+            dz = inverse(of_a @ a + of_b @ b_by_column)
             force = a - J @ dz
             dz[held] = force[held] / box[held]  # to its own digits, however small it is
             return dz, (force[columns] - box[columns] * dz[columns]) / self._slopes
@@ -97,48 +86,18 @@ class CondensedSteps:
         D: Vector = np.einsum("eic,ejc->ijc", extra[:, None] * rim, rim)
         return D + self._identity / (1 + across)
 
-    def _factored(self, J: Matrix, left: Vector, diagonal: Vector) -> Inverse:
-        """Of left · J + diagonal, where both are block-diagonal."""
-        if isinstance(J, np.ndarray):
-            K, members = self._cells.times(left, J), self._cells.members
-            i, j = np.broadcast_arrays(members[:, None], members[None])
-            is_real = (i >= 0) & (j >= 0)
-            K[i[is_real], j[is_real]] += diagonal[is_real]
-            return dense_lu(K)
-        J = compressed(J)
-        self._plan = self._planned(J)
-        tiling, factor, _, slots = self._plan
-        tiles = tiling.times(left, tiling.tiles(slots, J.data))
-        tiles[:, :, tiling.diagonal] += diagonal
-        return factor(tiles)
-
-    def _planned(self, J: Matrix) -> _Plan:
-        """The last plan serves for as long as J's entries stay within its tiles."""
-        last = self._plan
-        if last is not None and same_pattern(J, last.J):
-            return last
-        if last is not None and (slots := last.tiling.slots(J)) is not None:
-            return last._replace(J=J, slots=slots)
-        tiling = Tiling.around(self._cells, J)
-        slots = tiling.slots(J)
-        assert slots is not None
-        return _Plan(tiling, _sparse_lu(tiling), J, slots)
-
-
-def _sparse_lu(tiling: Tiling) -> Factor:
-    """The order and the place of each entry are worked out once. A singular matrix gives NaN."""
-    cells = tiling.cells
-    order = np.lexsort([cells.place, fill_reducing_order(tiling.links)[cells.cell]])
-    rank, rows = np.argsort(order), tiling.layout[order]
-    columns = sp.csr_array((rows.data, rank[rows.indices], rows.indptr), rows.shape).tocsc()
-    where = columns.indices.astype(np.int32), columns.indptr.astype(np.int32)
-
-    def factor(tiles: Vector) -> Inverse:
+    def _factored(self, K: Matrix) -> Inverse:
+        """A singular K gives NaN."""
+        if isinstance(K, np.ndarray):
+            return dense_lu(np.ascontiguousarray(K))
+        if K.nnz > GROWTH * self._ordered_entries:
+            cells, self._ordered_entries = self._cells, K.nnz
+            rank = fill_reducing_order(cells.membership.T @ abs(K) @ cells.membership)
+            self._order = np.lexsort([cells.place, rank[cells.cell]])
+        order, rank, rows = self._order, np.argsort(self._order).astype(np.int32), K[self._order]
         try:
-            K = sp.csc_array((tiles.take(columns.data), *where), rows.shape)
-            inverse = lu_in_order(K, PIVOT_THRESHOLD)
+            K = sp.csr_array((rows.data, rank[rows.indices], rows.indptr.astype(np.int32)), K.shape)
+            inverse = lu_in_order(K.tocsc(), PIVOT_THRESHOLD)
         except RuntimeError:
             return lambda rhs: rhs * np.nan
         return lambda rhs: inverse(rhs[order])[rank]
-
-    return factor

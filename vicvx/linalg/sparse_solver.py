@@ -22,6 +22,7 @@ SAFE_PIVOT = 1e-6  # its error in K and the growth that it allows do about equal
 MOST_PIVOTED = 3_000  # the order of a saddle point beyond which pivoting fills it without bound
 USABLE = 1e-6  # the backward error up to which a step still does what Newton's would
 REFINED = 1e-10  # the relative residual at which refinement stops paying
+GROWTH = 1.1  # of the number of entries, beyond which an elimination order is renewed
 MOST_REFINEMENTS, SLOW = 8, 0.5  # it also stops once a step leaves this share of the residual
 
 

@@ -26,6 +26,7 @@ from vicvx.linalg.bordered import AUXILIARY, factor_bordered, find_blocks
 from vicvx.linalg.condensed import CondensedSteps
 from vicvx.linalg.matrix_free import MatrixFree, by_gmres
 from vicvx.linalg.sparse_solver import (
+    GROWTH,
     CheckedInverse,
     SymmetricFactors,
     fill_reducing_order,
@@ -38,7 +39,6 @@ CROWDED = 1 / 25  # the share of entries from which sparse factors would fill up
 LARGEST_SEMIDEFINITE = 100  # the order of a cone whose rows come to about DENSE_LIMIT
 STIFF = 1e4  # folding a stiffer row into J would round J's digits away
 INFINITE = 1e200  # a diagonal entry that leaves its unknown at zero
-GROWTH = 1.1  # of the number of J's entries, beyond which the elimination order is renewed
 
 
 class StepSolver:

@@ -19,8 +19,8 @@ from vicvx.core.problem import Problem
 from vicvx.kkt.barrier import barrier_path
 from vicvx.kkt.interior import interior_path
 from vicvx.kkt.smoothing import smoothing_path
+from vicvx.linalg.cells import Cells
 from vicvx.linalg.matrix_free import explicit
-from vicvx.linalg.tiles import Cells
 from vicvx.methods.nearer_start import nearer_start
 from vicvx.methods.newton.josephy import josephy_path
 from vicvx.methods.newton.linearization import first_jacobian
