@@ -11,18 +11,18 @@ from itertools import count as counter
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
 from vicvx import arrays
-from vicvx.arrays import Matrix, Vector, largest
+from vicvx.arrays import Vector, largest
 from vicvx.clock import Clock, OutOfTime
 from vicvx.conic.form import PrimalDual
-from vicvx.deflation import Deflation
+from vicvx.core.problem import Problem
+from vicvx.deflation import deflated_root
 from vicvx.driver.options import check_options
 from vicvx.driver.solve import solve
 from vicvx.errors import InputError
 from vicvx.expressions.operator import as_function
-from vicvx.jacobians.source import GivenJacobian, make_jacobian
+from vicvx.jacobians.source import make_jacobian
 from vicvx.metric import IDENTITY
 from vicvx.operator import Operator
 from vicvx.result import Result, Status, make_history
@@ -35,7 +35,6 @@ SPREADS = 1.0, 0.3, 3.0, 10.0, 1.0, 100.0, 0.03  # of the starts in turn, in the
 # Two solutions are distinct if an entry differs by this share of itself, and by that of the largest
 # entry. Both are well above the 8 digits of a solve.
 OF_ENTRY, OF_LARGEST = 1e-5, 1e-7
-DIFFERENCE = 1e-7  # the relative step of a Jacobian by differences, near the root of rounding
 NEWTON: dict[str, Any] = {"method": "newton", "line_search": None}  # it stays at unstable roots
 TOLERANCES_APART = 1e3  # with a `tol`, which bounds the residual and not the error
 
@@ -94,11 +93,10 @@ class Finder:
         shown: int | None = None,
     ) -> None:
         self._X, self._solve_from, self._clock, self._shown = X, solve_from, clock, slice(shown)
-        self._region, self._F = X._region_with(options.get("g")), Operator(F, X._layout, clock)
-        jac, sparsity = options.get("jac"), options.get("jac_sparsity")
-        self._jacobian = make_jacobian(jac, sparsity, self._F, self._region)
+        region, operator = X._region_with(options.get("g")), Operator(F, X._layout, clock)
+        jacobian = make_jacobian(options.get("jac"), options.get("jac_sparsity"), operator, region)
+        self._region, self._problem = region, Problem(operator, region, IDENTITY, clock, jacobian)
         self._apart = TOLERANCES_APART * (options.get("tol") or 0.0)
-        self._projector = self._region.projector(IDENTITY, clock)
         self._random = np.random.default_rng(0)
         self._points: list[Vector] = []  # of the solutions
 
@@ -141,22 +139,13 @@ class Finder:
     def _roots(self, start: Vector, unit: Vector, roots: list[Vector]) -> Iterator[PrimalDual]:
         if self._region.form is None:
             return
-        deflation = Deflation(self._F, self._matrix_at, self._region.form, unit, self._clock)
         for _ in range(MOST_ROOTS):
             known = self._points + [each for each in roots if self._is_new(each, self._points)]
-            root = deflation.root(start, [each[self._shown] for each in known])
+            root = deflated_root(self._problem, start, [each[self._shown] for each in known], unit)
             if root is None or not self._is_new(root.z[: unit.size], known):
                 return
             roots.append(root.z[: unit.size])
             yield root
-
-    def _matrix_at(self, x: Vector, f: Vector, unit: Vector) -> Matrix | None:
-        """None if the Jacobian is too large to form."""
-        if isinstance(self._jacobian, GivenJacobian):
-            J = self._jacobian.at(x)
-        else:
-            J = self._jacobian.at(x, f, DIFFERENCE * unit)
-        return J if sp.issparse(J) or isinstance(J, np.ndarray) else None
 
     def _unit(self) -> Vector:
         """Each entry's size: its range, or its largest in a solution, or that of the others."""
@@ -175,7 +164,8 @@ class Finder:
         low = np.clip(centre - spread, lower, np.maximum(upper - spread, lower))
         high = np.minimum(np.maximum(centre, low) + spread, upper)
         shares = random.random((2, 1 if is_smooth else low.size))
-        one, other = (self._projector.project(low + s * (high - low), 0.0) for s in shares)
+        project = self._problem.projector.project
+        one, other = (project(low + s * (high - low), 0.0) for s in shares)
         return np.asarray(one + random.beta(0.5, 0.5) * (other - one))
 
 
