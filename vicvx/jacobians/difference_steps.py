@@ -11,7 +11,6 @@ import numpy as np
 import scipy.sparse as sp
 
 from vicvx.arrays import Mask, Matrix, Vector, dense, largest
-from vicvx.conic.scaling.from_slopes import column_max
 from vicvx.jacobians.differences import Differences
 from vicvx.linalg.matrix_free import MatrixFree, explicit
 from vicvx.operator import CLEAR_OF_ROUNDING
@@ -44,7 +43,10 @@ def first_differences(source: Differences, x: Vector, f: Vector, reach: Vector) 
     steps, push = root * np.where(x != 0, np.abs(x), size_of_zeros), np.abs(f)
     J = source.at(x, f, steps)
     for _ in range(MOST_CORRECTIONS):
-        is_lost = column_max(explicit(J)) * steps <= CLEAR_OF_ROUNDING * precision * push
+        is_lost = (
+            dense(abs(explicit(J)).max(axis=0)).ravel() * steps
+            <= CLEAR_OF_ROUNDING * precision * push
+        )
         too_short = is_lost & (f != 0) & (steps < longest)
         is_felt = np.abs(explicit(J).diagonal()) * steps > TOO_LONG * push
         too_long = is_felt & (f != 0) & (x == 0)

@@ -163,6 +163,7 @@ class Search:
     def _restarts(self, z: Vector) -> Iterator[Result]:
         """Newton's method may be drawn back to the point just left. Forward steps are not."""
         if self._problem.method == "auto":
+            yield from self._at_an_answer(z)
             has_prices = self._problem.system.elementwise_multipliers.size
             yield from self._by_multipliers(z) if has_prices else self._polished(z)
             yield self._solves.run(z, RESTART_STEPS, method="anderson", line_search=None)

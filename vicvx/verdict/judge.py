@@ -17,7 +17,7 @@ import numpy as np
 from vicvx.arrays import TINY, Vector, largest
 from vicvx.core.iterate import OWN_SHARE, Iterate
 from vicvx.core.problem import Problem
-from vicvx.projection.base import Solution
+from vicvx.projection.base import PROMISED_ACCURACY, Solution
 from vicvx.verdict.balance import SIX_DIGITS, Balance, Scales
 from vicvx.verdict.cancellation import Terms
 from vicvx.verdict.floors import with_least_constants, with_least_sizes
@@ -102,6 +102,8 @@ def _flatness(
     if balance.move is None and balance.projector.is_iterative and balance.work <= goal / flattest:
         return None
     error = forward_error(probes, scales.with_move(balance), SLACK * goal)
+    if goal <= DIGITS and balance.projector.error > PROMISED_ACCURACY:  # its error hides the move
+        return Verdict("inexact", balance.projector.error)
     return Verdict("flat", error, balance.worst) if error > SLACK * goal else None
 
 

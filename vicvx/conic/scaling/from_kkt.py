@@ -1,12 +1,16 @@
-"""Units for Newton's method on a set with rows: one equilibration of the KKT matrix.
+"""Units for Newton's method: one equilibration of the KKT matrix.
 
 Ruiz's method (2001) brings the largest entry of each row and column of [[J, Aᵀ], [A, 0]] near one,
 with the same factor on a row and its column. Then one factor on all of F makes the multipliers
 about as large as x, as the scaling of the cost does in OSQP and Clarabel.
+
+On a box, each row of F may be in any units. There √|Jᵢⱼ Jⱼᵢ| stands for J, since it shows the
+product of two rows' factors and not their ratio.
 """
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.linalg import lsmr
 
 from vicvx.arrays import Matrix, Vector, largest
 from vicvx.conic.form import ConicForm, Kind
@@ -15,12 +19,15 @@ from vicvx.conic.scaling.scaled_form import row_max, spread_sizes
 
 # The first x may be far smaller than the answer. So the factor on F may shrink J only this much.
 MOST_SHRINKAGE = 100
+MOST_FITS = 50  # iterations of least squares; the fit is only a start
 
 
 def kkt_curvature(
     form: ConicForm, J: Matrix, x: Vector, f: Vector, multipliers: Vector, *, trust_x: bool
 ) -> Vector:
     """1/unit² for each entry of z, or of x alone where curved cones have a say in the others."""
+    if not form.b.size:
+        return _equilibrated(form, sp.coo_array(abs(J * J.T) ** 0.5))[0] ** -2
     J = sp.coo_array(J)
     unit, row_factor = _equilibrated(form, J)
     z = np.pad(x, (0, form.width - form.n))
@@ -37,13 +44,20 @@ def kkt_curvature(
 
 
 def _equilibrated(form: ConicForm, J: Matrix) -> tuple[Vector, Vector]:
-    """The factors for the columns and for the rows. Ruiz's method has many fixed points, and J's
-    diagonal, if it is full, is the start that follows any change of units."""
+    """The factors for the columns and for the rows.
+
+    Ruiz's method has many fixed points. It starts from J's diagonal if that is full, which follows
+    any change of units. On a box, a fit that brings all entries near one does so too (Curtis and
+    Reid, 1972).
+    """
     columns, entries, diagonal = form.A.indices, np.abs(form.A.data), np.abs(J.diagonal())
     unit, row_factor = np.ones(form.width), np.ones(form.b.size)
     if diagonal.all():
         unit = _or_one(spread_sizes(form, diagonal**-0.5))
         row_factor = 1 / _or_one(row_max(form, entries * unit[columns]))
+    elif not form.b.size and J.nnz:
+        each = sp.eye_array(form.n, format="csr")
+        unit = np.exp(lsmr(each[J.row] + each[J.col], -np.log(J.data), maxiter=MOST_FITS)[0])
     for _ in range(MOST_ROUNDS):
         scaled = entries * unit[columns] * row_factor[form.entry_rows]
         of_columns, of_rows = _largest_slopes(J, unit), _or_one(row_max(form, scaled))

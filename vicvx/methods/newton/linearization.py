@@ -17,7 +17,6 @@ from vicvx.conic.form import PrimalDual
 from vicvx.conic.scaling.from_cones import row_scales
 from vicvx.conic.scaling.from_equations import two_sided
 from vicvx.conic.scaling.from_kkt import kkt_curvature
-from vicvx.conic.scaling.from_slopes import curvature_of
 from vicvx.conic.scaling.ruiz import power_of_two
 from vicvx.conic.scaling.scaled_form import ScaledForm
 from vicvx.core.iterate import Iterate
@@ -59,16 +58,13 @@ class ScaledOperator:
         self._x, self._f = x, f  # the last value of F, in the user's units
         J = first_jacobian(problem, origin)
         self._weight = np.ones(self.n)  # on a box, any positive factor on a row keeps the solutions
-        if form.b.size:
-            known = origin.solution if resize else None
-            rows = np.zeros(form.b.size) if known is None else known.rows
-            curvature = kkt_curvature(form, explicit(J), x, f, rows, trust_x=resize)
-        elif unpaired and problem.is_box:
+        if unpaired and problem.is_box:
             rows, columns = two_sided(explicit(J), x)
             curvature, self._weight = columns**-2, power_of_two(rows / columns)
         else:
-            curvature = curvature_of(explicit(J), x, f, _widths(problem))
-            curvature[(form.lower == form.upper)[: self.n]] = 0  # a fixed entry has no units
+            known = origin.solution if resize else None
+            rows = np.zeros(form.b.size) if known is None else known.rows
+            curvature = kkt_curvature(form, explicit(J), x, f, rows, trust_x=resize)
         self.form = ScaledForm(form, curvature)
         if resize and x.any() and not form.is_polyhedral:
             unit = self.form.unit[: self.n]
