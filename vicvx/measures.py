@@ -55,8 +55,8 @@ def gap_subgradient(F: Any, X: Set, x: Any, jac: Any = None, G: Any = None) -> A
     problem = _problem(F, X, G)
     jacobian = GivenJacobian(jac, problem.F)
     point = _gap_point(problem, X._flat(x, "x"))
-    V = jacobian.at(point.x, strict=True)
-    return X._layout.unflatten(point.f - V.T @ point.d + problem.metric.apply(point.d))
+    pulled = jacobian.transposed_times(point.x, point.d)
+    return X._layout.unflatten(point.f - pulled + problem.metric.apply(point.d))
 
 
 def error_bound(F: Any, X: Set, x: Any, tau: float, G: Any = None) -> float:

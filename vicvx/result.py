@@ -179,3 +179,10 @@ class Result:
         return "\n".join(
             f"{label:>{width}}: " + text.replace("\n", indent) for label, text in lines
         )
+
+
+def blank_result(status: Status, message: str, x: Any = None, solution: Solution = None) -> Result:
+    """One that no iteration has led to."""
+    figures: dict[str, Any] = {"nit": 0, "nfev": 0, "residual": np.nan, "gap": np.nan}
+    figures |= {"method": "", "history": make_history([])}
+    return Result(x=x, status=status, message=message, _solution=solution, **figures)

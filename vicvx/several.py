@@ -4,7 +4,6 @@ From each start, deflation runs until it finds no further root, and `solve` runs
 only proposes points. Each one goes through `solve`, whose stop test alone makes it a solution.
 """
 
-import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from itertools import count as counter
@@ -25,7 +24,7 @@ from vicvx.expressions.operator import as_function
 from vicvx.jacobians.source import make_jacobian
 from vicvx.metric import IDENTITY
 from vicvx.operator import Operator
-from vicvx.result import Result, Status, make_history
+from vicvx.result import Result, Status, blank_result
 from vicvx.sets.base import Set, require_set
 
 PATIENCE = 20  # starts in a row without a new solution
@@ -177,13 +176,4 @@ def is_new(x: Vector, points: Sequence[Vector], apart: float = 0.0) -> bool:
 
 def warm_start(x: Any, solution: PrimalDual) -> Result:
     """A point with its multipliers, as `solve` takes them."""
-    unknown: dict[str, Any] = {"nit": 0, "nfev": 0, "residual": math.nan, "gap": math.nan}
-    return Result(
-        x=x,
-        status=Status.stopped,
-        message="",
-        method="",
-        history=make_history([]),
-        _solution=solution,
-        **unknown,
-    )
+    return blank_result(Status.stopped, "", x, solution)

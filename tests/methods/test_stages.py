@@ -26,7 +26,7 @@ AWKWARD = {
     "a first step that is shortened, and then kept": (208, "auto", 450),
     "Anderson's gain kept": (162, "auto", 350),
     "a new attempt after a gain": (174, "auto", 20_000),
-    "a path given up when it is stuck": (820, "auto", 2_500),
+    "a path given up when it is stuck": (904, "auto", 2_500),
     "a line search in the proximal step": (784, "auto", 2_500),
     "few secants in the forward error": (777, "auto", 250),
     "the end of a path settled": (2095, "newton", 300),

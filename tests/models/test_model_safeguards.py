@@ -271,3 +271,17 @@ def test_a_users_g_and_metric_join_the_models():
         Condition(y, y - 9, [True]),
     ]
     assert_allclose(solved(parts, g=cp.abs(x), G=[[2, 1], [1, 2]]).x, [2, 9], atol=1e-6)
+
+
+@pytest.mark.parametrize("method", ["anderson", "newton"])
+def test_a_start_from_a_model_with_other_multipliers(method):
+    a, b = cp.Variable(3), cp.Variable(3)
+    other = vicvx.Player(b, cp.Minimize(cp.sum(cp.exp(b) - b)))
+
+    def model(*constraints):
+        own = vicvx.Player(a, cp.Minimize(cp.sum(cp.exp(a) - 2 * a)), constraints)
+        return vicvx.Equilibrium([own, other])
+
+    earlier = model().solve(method=method)
+    assert model(a <= b + 0.5).solve(earlier).success
+    assert_allclose(a.value, 0.5)

@@ -102,3 +102,17 @@ def test_a_large_offset_in_the_normal_cone(method):
     result = vicvx.solve(lambda x: x - [0.3, 0.7] + 1e6, vicvx.Simplex(2), method=method)
     assert result.success
     assert np.abs(result.x - [0.3, 0.7]).max() < 1e-8
+
+
+def test_an_inexact_projection_does_not_vouch_for_eight_digits():
+    """Its error hides the move along a flat direction, in which the first candidate is off."""
+    problem = plant(249)
+    result = problem.solve()
+    assert result.success and problem.error(result.x) <= RIGHT
+
+
+@pytest.mark.parametrize("F_unit", EXTREMES)
+@pytest.mark.parametrize("x_unit", EXTREMES)
+def test_newton_takes_the_units_of_a_constant_F_from_the_box(x_unit, F_unit):
+    X, costs = vicvx.Box(np.zeros(3), x_unit * np.array([1, 2, 3])), F_unit * np.array([-1, 1, 2])
+    assert_solves(lambda _: costs, X, [x_unit, 0, 0], atol=1e-8 * x_unit, method="newton")

@@ -18,7 +18,7 @@ class Blocks:
 
     def __init__(self, form: ConicForm | None, n: int, *, apart: bool) -> None:
         self._form, self._n, self.count = form, n, 1
-        if form is not None and apart:
+        if form is not None and apart and (form.rows.starts.size > 1 or form.A.nnz < n):
             cones, cone = form.rows.starts.size, form.rows.cone
             where = form.A.indices, form.width + cone[form.entry_rows]
             graph = sp.csr_array((np.ones(form.A.nnz), where), (form.width + cones,) * 2)

@@ -11,7 +11,6 @@ import scipy.sparse as sp
 
 from vicvx.arrays import EPS, Indices, Mask, Matrix, Vector, compressed, quickest
 
-BADLY_SCALED = 1e3  # from this ratio of coefficients, Euclidean steps barely move some entries
 SIDE_ROUNDING = 64 * EPS  # of a side that the user has summed, relative to its terms
 
 
@@ -175,17 +174,6 @@ class ConicForm:
     @cached_property
     def has_cost(self) -> bool:
         return bool(self.cost.any())
-
-    @cached_property
-    def is_badly_scaled(self) -> bool:
-        """Whether it is curved, and holds some entries of x far more weakly than others."""
-        if self.is_polyhedral:
-            return False
-        size = np.where(self.rows.is_equation[self.entry_rows], 0.0, np.abs(self.A.data))
-        per_column = np.zeros(self.width)
-        np.maximum.at(per_column, self.A.indices, size)
-        held = per_column[: self.n][per_column[: self.n] > 0]
-        return bool(held.size and held.max() > BADLY_SCALED * held.min())
 
     @cached_property
     def quick_A(self) -> Matrix:

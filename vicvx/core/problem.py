@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from vicvx.arrays import EPS, Matrix, Vector, clip, dot, is_finite, norm
+from vicvx.arrays import EPS, Vector, clip, dot, is_finite, norm
 from vicvx.clock import Clock
 from vicvx.conic.blocks import Blocks
 from vicvx.core.iterate import Iterate
@@ -45,6 +45,8 @@ class Problem:
     ----------
     may_rescale
         Whether the descent may work with a multiple of G, since the user chose neither G nor tol.
+    guessed_jacobian
+        One that an earlier solve or stage has found. It is good for one use.
     memory
         What an earlier solve has learnt, and then what this one learns.
     """
@@ -67,38 +69,30 @@ class Problem:
         self.guessed_jacobian = memory.jacobian if memory else None
         form = region.form
         self.is_box = form is not None and not form.b.size and not form.has_cost
-        self._other: tuple[Metric, Projector] | None = None
 
     @cached_property
     def projector(self) -> Projector:
         return self.region.projector(self.metric, self.clock)
 
     @cached_property
-    def blocks(self) -> Blocks:
-        """An iterative projection mixes the rounding of all blocks, so it keeps none apart."""
-        form = self.region.form
-        apart = not self.projector_in(IDENTITY).is_iterative
-        return Blocks(form, self.n, apart=apart and form is not None and form.rows.starts.size > 1)
-
-    def take_guessed_jacobian(self) -> Matrix | None:
-        """One that an earlier solve or stage has found. It is good for one use."""
-        J, self.guessed_jacobian = self.guessed_jacobian, None
-        return J
-
-    def projector_in(self, metric: Metric, solution: Solution | None = None) -> Projector:
-        """A projector for `metric`, ready to go on from `solution` or from the last projection."""
-        if metric is self.metric:
-            projector = self.projector
-        elif self._other is not None and self._other[0] is metric:
-            projector = self._other[1]
-        else:
-            projector = self.region.projector(metric, self.clock)
-            if solution is None and projector.is_iterative:
-                solution = self.projector.solution()
-            self._other = metric, projector
-        if solution is not None:
+    def euclidean_projector(self) -> Projector:
+        """For the stop test. A second projector goes on from the last projection of the first."""
+        if self.metric is IDENTITY:
+            return self.projector
+        projector = self.region.projector(IDENTITY, self.clock)
+        if projector.is_iterative and (solution := self.projector.solution()) is not None:
             projector.resume(solution)
         return projector
+
+    @cached_property
+    def blocks(self) -> Blocks:
+        """An iterative projection mixes the rounding of all blocks, so it keeps none apart."""
+        return Blocks(self.region.form, self.n, apart=not self.euclidean_projector.is_iterative)
+
+    def resume(self, solution: Solution | None) -> None:
+        """The next projection goes on from `solution`, if there is one."""
+        if solution is not None:
+            self.projector.resume(solution)
 
     def within_bounds(self, x: Vector) -> Vector:
         return clip(x, self.region.lower, self.region.upper)
@@ -147,7 +141,7 @@ class Problem:
 
     def measured(self, x: Vector, f: Vector, method: str, solution: Solution | None) -> Iterate:
         """A point of X with its exact residual and gap. `solution` helps to project."""
-        self.projector_in(self.metric, solution)
+        self.resume(solution)
         point = self.gap_at(x, f)
         return Iterate(x, f, method, norm(point.d), point.gap, solution=solution)
 

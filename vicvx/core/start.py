@@ -58,7 +58,7 @@ def _rated(
     if not (problem.may_rescale and problem.projector.is_iterative):
         return problem.measured(x, f, method, solution)
     # In F's own units, y(x) may be a hard projection that no method has a use for.
-    problem.projector_in(problem.metric, solution)
+    problem.resume(solution)
     start = problem.bounded(x, f, method, f)
     return replace(start, imbalance=math.inf, solution=solution)
 

@@ -11,7 +11,6 @@ for a slack constraint, rigidly for one that binds, and in between along a curve
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
 from vicvx.arrays import Mask, Matrix, Vector, largest
 from vicvx.conic.cones.product import ConeProduct
@@ -76,9 +75,6 @@ class Tangent:
         """The active set after a small change of w and v, which chooses the side of a corner."""
         w, form = self._w + dw, self.form
         fixed = (w < form.lower) | (w > form.upper) | (form.lower == form.upper)
-        h, curved = self._cones.split(self._v + dv).stiffness(REGULARIZATION)
-        B = sp.eye_array(self._cones.linear, format="csr")
-        if curved is not None:
-            B = sp.block_diag([B, sp.csr_array(curved)], format="csr")
+        B, h = self._cones.split(self._v + dv).slopes(REGULARIZATION)
         is_slack = h == 0
         return ActiveSet(fixed, B[~is_slack], h[~is_slack], is_slack, np.abs(h) > RIGID)

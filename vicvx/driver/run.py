@@ -10,14 +10,14 @@ from vicvx.clock import OutOfTime
 from vicvx.core.iterate import Iterate
 from vicvx.core.problem import Problem
 from vicvx.core.start import first_iterate, unprojected_start
-from vicvx.driver import table
 from vicvx.driver.diagnosis import explain
 from vicvx.driver.options import Options
+from vicvx.driver.progress import asks_to_stop, print_row
 from vicvx.driver.stopping import Proof, Rule, make_rule
 from vicvx.driver.trail import Trail
 from vicvx.jacobians.source import GivenJacobian
 from vicvx.projection.base import Solution
-from vicvx.result import Progress, Result, Row, Status, make_history
+from vicvx.result import Result, Row, Status, make_history
 from vicvx.verdict.judge import Verdict
 
 HOPELESS_PROJECTION = 1e-3  # an error of the start's projection that makes iterating pointless
@@ -69,7 +69,9 @@ class Run:
                 return self._last_chance(rule, trail) or Status.stalled
             trail.add(iterate)
             self._record(iterate)
-            stop = self._callback_asks_to_stop(iterate)
+            stop = options.callback and asks_to_stop(
+                options.callback, problem.F.layout.unflatten(iterate.x.copy()), self._rows[-1]
+            )
             if (proof := rule.watch(iterate)) is not None:
                 return proof
             if stop:
@@ -89,17 +91,7 @@ class Run:
         row = Row(nit, nfev, iterate.residual, iterate.gap, iterate.method)
         self._rows.append(row)
         if self._options.verbose:
-            table.print_row(row, self._problem.clock.elapsed)
-
-    def _callback_asks_to_stop(self, iterate: Iterate) -> bool:
-        if (callback := self._options.callback) is None:
-            return False
-        x = self._problem.F.layout.unflatten(iterate.x.copy())
-        try:
-            answer = callback(Progress(x, *self._rows[-1]))
-        except StopIteration:  # SciPy's convention
-            return True
-        return isinstance(answer, bool | np.bool_) and bool(answer)
+            print_row(row, self._problem.clock.elapsed)
 
     def _success(self, proof: Proof) -> Result:
         problem, point = self._problem, proof.point

@@ -65,7 +65,8 @@ class WithinTolerance(Rule):
         point = problem.inside(iterate)
         if point is None:
             return None
-        x, projector = point.x, problem.projector_in(problem.metric, iterate.solution)
+        problem.resume(iterate.solution)
+        x, projector = point.x, problem.projector
         residual = norm(problem.gap_at(x, point.f).d)
         error = projector.error * largest(x) if projector.error > EXACT_PROJECTION else 0.0
         # Where x is so large that x − F(x) rounds to x, a zero residual shows nothing.

@@ -1,6 +1,6 @@
 """F's Jacobian: the user's, or finite differences. Either gives a matrix or a `MatrixFree`."""
 
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -45,11 +45,8 @@ class GivenJacobian:
             self.constant = _square(jac, "jac", self._n)
             require_finite(entries(self.constant), "jac")
 
-    def at(self, x: Vector, *, strict: bool = False) -> Matrix:
-        """Unless `strict`, entries that are not finite, as a root's slope at 0 is, count as 0."""
-        if strict:
-            transposed = partial(self._transposed_times, x)
-            return LinearOperator((self._n, self._n), transposed, dtype=float).T
+    def at(self, x: Vector) -> Matrix:
+        """Entries that are not finite, as a root's slope at 0 is, count as 0."""
         if isinstance(self._jac, LinearOperator):
             return self._constant_operator
         J = self._as_given(x)
@@ -72,7 +69,7 @@ class GivenJacobian:
             return _require_square(J, "the value of jac", self._n)
         return _square(J, "the value of jac", self._n)
 
-    def _transposed_times(self, x: Vector, v: Vector) -> Vector:
+    def transposed_times(self, x: Vector, v: Vector) -> Vector:
         """Jᵀv, for a J that must be finite."""
         J = self._as_given(x)
         if not isinstance(J, LinearOperator):

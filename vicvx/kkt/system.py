@@ -37,6 +37,7 @@ ROUNDING = 1e-15  # a relative residual that no step can improve
 REGULARIZATION = 1e-12  # keeps a step regular where rows repeat or solutions are not unique
 FAR_SIDE = 4  # times the size of x, from which a side's rounding stands out among the residuals
 EXPENSIVE = 1_000  # unknowns from which a factorization costs far more than the rest of a step
+SLIGHT_SHIFT, SHIFT_PER_ERROR = 1e-3, 0.03  # see `_costs_no_speed`
 
 
 class Operator(Protocol):
@@ -90,8 +91,8 @@ class _Factors(NamedTuple):
     """Those of a semismooth step, with what they depend on."""
 
     J: Matrix
-    sigma: float
-    is_slack: Mask  # of each bound and each row
+    is_slack: Mask  # of each bound and each linear row
+    curved: Vector  # v in the other rows
     solve: Solve
 
 
@@ -171,10 +172,11 @@ class KKT:
     def proximal_term(self, centre: Vector, sigma: float) -> Iterator[None]:
         """Within it, the system is a proximal step's."""
         self._centre, self._sigma = centre, sigma
+        self._last_factors = None
         try:
             yield
         finally:
-            self._sigma = 0.0
+            self._sigma, self._last_factors = 0.0, None
 
     # Newton's step
 
@@ -197,7 +199,7 @@ class KKT:
             stiffness = point.split.cone.stiffness(stabilization)
             dz, d_rows = self.factor(J, box.stiffness + stabilization, stiffness)(a, b)
         else:
-            dz, d_rows = self._factors_at(point, J)(a, b)
+            dz, d_rows = self._factors_at(point, J, v)(a, b)
 
         # dν and ds follow from the linearized residuals, which a stiff constraint cannot spoil.
         dw = dz
@@ -215,18 +217,20 @@ class KKT:
         self._last_factors = None
         return self._solver.factor(J, box, stiffness)
 
-    def _factors_at(self, point: Point, J: Matrix) -> Solve:
-        """On a polyhedron, the last semismooth step's serve again for the same J and active set."""
+    def _factors_at(self, point: Point, J: Matrix, v: Vector) -> Solve:
+        """The last semismooth step's serve again for the same J and active set."""
         assert point.split is not None
-        (box, cone), last, sigma = point.split, self._last_factors, self._sigma
-        diagonal = box.stiffness + (sigma or self.regularization)
-        if point.mu or not self.form.is_polyhedral:
+        (box, cone), linear, last = point.split, self.cones.linear, self._last_factors
+        diagonal = box.stiffness + (self._sigma or self.regularization)
+        if point.mu:
             return self.factor(J, diagonal, cone.stiffness(REGULARIZATION))
-        is_slack = np.concatenate([box.stiffness == 0, point.rows == 0])
-        if last and last.J is J and last.sigma == sigma and np.array_equal(last.is_slack, is_slack):
-            return last.solve
+        is_slack = np.concatenate([box.stiffness == 0, point.rows[:linear] == 0])
+        if last is not None and last.J is J and np.array_equal(last.is_slack, is_slack):
+            shift = largest(v[linear:] - last.curved) / point.size
+            if _costs_no_speed(shift, error=point.residual / point.size):
+                return last.solve
         solve = self.factor(J, diagonal, cone.stiffness(REGULARIZATION))
-        self._last_factors = _Factors(J, sigma, is_slack, solve)
+        self._last_factors = _Factors(J, is_slack, v[linear:], solve)
         return solve
 
     # Safeguards against rounding
@@ -252,3 +256,12 @@ class KKT:
             primal[np.abs(primal) <= self.overlooked.primal] = 0
         if max(largest(s), self._largest_side) > FAR_SIDE * size:
             primal[np.abs(primal) <= rounding.slack_noise(self.form, s)] = 0
+
+
+def _costs_no_speed(shift: float, error: float) -> bool:
+    """Whether factors serve although the point has shifted since. Both arguments are relative.
+
+    A step with them leaves about shift · error, where a fresh one leaves error² or rounding.
+    """
+    gains_as_much = shift <= SHIFT_PER_ERROR * error or shift * error <= 10 * ROUNDING
+    return shift <= SLIGHT_SHIFT and gains_as_much

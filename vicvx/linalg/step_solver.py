@@ -172,7 +172,8 @@ class _SparseSteps:
         else:
             factor, kept = lu_in_order, kept[np.argsort(self._rank(J, basis)[kept])]
         scale = 1 / np.sqrt(np.maximum(1, np.abs(diagonal[kept])))
-        K = _saddle(J, self._rows_in_basis(basis), diagonal).part(kept, scale)
+        K = _saddle(J, self._rows_in_basis(basis), diagonal)[:, kept][kept]
+        K.data *= scale[K.indices] * np.repeat(scale, np.diff(K.indptr))
         signs = np.where(kept < width, 1, np.sign(diagonal[kept]))
         inverse = CheckedInverse(K, signs, factor)
 
@@ -208,37 +209,15 @@ class _SparseSteps:
                 basis = sp.csr_array(basis, copy=True)
                 basis.data = np.random.default_rng(0).uniform(1, 2, basis.nnz)
             C = self._rows_in_basis(basis)
-            K = _saddle(J, C, np.ones(sum(C.shape)))
-            pattern = sp.csr_array((np.ones(K.row.size), (K.row, K.column)))
+            pattern = _saddle(J, C, np.ones(sum(C.shape)))
+            pattern.data[:] = 1
             self._order = _Order(fill_reducing_order(pattern), J.nnz)
         return self._order.rank
 
 
-class _Entries(NamedTuple):
-    """A square matrix as triplets, which spares SciPy's checks and conversions."""
-
-    row: Indices
-    column: Indices
-    value: Vector
-    order: int
-
-    def part(self, kept: Indices, scale: Vector) -> Matrix:
-        """The rows and columns `kept`, in that order, each times its `scale`. In CSC form."""
-        position = np.full(self.order, -1)
-        position[kept] = np.arange(kept.size)
-        i, j = position[self.row], position[self.column]
-        inside = np.flatnonzero((i >= 0) & (j >= 0))
-        i, j = i[inside], j[inside]
-        where = i.astype(np.int32), j.astype(np.int32)
-        return sp.csc_array((self.value[inside] * scale[i] * scale[j], where), (kept.size,) * 2)
-
-
-def _saddle(J: Matrix, C: Matrix, diagonal: Vector) -> _Entries:
-    """[[J, Cᵀ], [C, 0]] + diag(diagonal), for J and C in COO form."""
+def _saddle(J: Matrix, C: Matrix, diagonal: Vector) -> Matrix:
+    """[[J, Cᵀ], [C, 0]] + diag(diagonal), for J and C in COO form. It keeps stored zeros."""
     each, below = np.arange(diagonal.size), C.shape[1] + C.row
-    return _Entries(
-        np.concatenate([J.row, below, C.col, each]),
-        np.concatenate([J.col, C.col, below, each]),
-        np.concatenate([J.data, C.data, C.data, diagonal]),
-        diagonal.size,
-    )
+    where = np.r_[J.row, below, C.col, each], np.r_[J.col, C.col, below, each]
+    values = np.r_[J.data, C.data, C.data, diagonal]
+    return sp.csc_array((values, np.array(where, np.int32)), (diagonal.size,) * 2)

@@ -156,5 +156,5 @@ def _newton_goes_first(problem: Problem) -> bool:
         return True
     is_large = form.b.size >= MANY_ROWS and not _is_small(problem)
     has_hard_cones = bool(np.any(form.rows.kind >= Kind.PSD))
-    is_costly = is_large or has_hard_cones or form.is_badly_scaled or form.has_cost
+    is_costly = is_large or has_hard_cones or form.has_cost
     return is_costly and problem.jacobian.cost <= COSTLY_JACOBIAN and problem.projector.is_iterative

@@ -13,7 +13,6 @@ from scipy.sparse.csgraph import connected_components
 from vicvx.arrays import Indices, Matrix, Vector, is_finite, largest
 from vicvx.clock import Clock
 from vicvx.conic.cones.product import ConeProduct
-from vicvx.conic.cones.slopes import multiplier_slopes
 from vicvx.conic.form import ConicForm, Kind, PrimalDual, Rows
 from vicvx.conic.scaling.scaled_form import ScaledForm
 from vicvx.errors import EmptySetError
@@ -118,7 +117,7 @@ class Choices:
         rows = rows * (form.rows.cone_max(np.abs(rows) * abs(form.A).sum(axis=1)) > least_force)
         plain = ScaledForm(form, None)  # it has no rotated cones
         A, rows = plain.sparse_A, plain.from_form(PrimalDual(z, rows, z)).rows
-        B, h = multiplier_slopes(ConeProduct(plain.rows).split(plain.b - A @ z - rows), SOFTNESS)
+        B, h = ConeProduct(plain.rows).split(plain.b - A @ z - rows).slopes(SOFTNESS)
         is_rigid = h * SOFTNESS > 0.5
         normals.append(B[is_rigid] @ A)
         if role.prices or role.chosen.corners:

@@ -24,7 +24,6 @@ from scipy.sparse.linalg import splu
 from vicvx.arrays import TINY, Mask, Matrix, Vector, is_finite, largest, norm
 from vicvx.clock import Clock
 from vicvx.conic.cones.product import ConeProduct, ProductSplit
-from vicvx.conic.cones.slopes import multiplier_slopes
 from vicvx.conic.form import PrimalDual
 from vicvx.conic.scaling.scaled_form import ScaledForm
 from vicvx.models.flat_problem import FlatProblem
@@ -266,7 +265,7 @@ class MethodOfMultipliers:
         H = sp.diags_array(kept) @ self._jacobian(point.z) + sp.diags_array(diagonal)
         if form.b.size == self._e.size:
             return H
-        B, h = multiplier_slopes(point.rows)
+        B, h = point.rows.slopes()
         BA = B[signed] @ sp.diags_array(np.sqrt(self._rho_rows)) @ form.A
         return H + BA.T @ sp.diags_array(h[signed]) @ BA
 

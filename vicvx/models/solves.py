@@ -4,12 +4,10 @@ import math
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from vicvx.arrays import Vector
 from vicvx.clock import Clock
-from vicvx.driver import table
 from vicvx.driver.options import MAX_ITER
+from vicvx.driver.progress import asks_to_stop, print_row
 from vicvx.errors import EmptySetError, InputError
 from vicvx.models import messages
 from vicvx.models.flat_problem import FlatProblem
@@ -86,11 +84,8 @@ class Solves:
     def _asks_to_stop(self, z: Vector, row: Row) -> bool:
         if self._is_verbose:
             if row.nit == 1:  # the start's row, which brings the heading
-                table.print_row(Row(0, 0, math.nan, math.nan, row.method), 0.0)
-            table.print_row(row, self._clock.elapsed)
-        try:
-            answer = self._callback and self._callback(Progress(self._problem.x_of(z), *row))
-        except StopIteration:
-            answer = True
-        self._is_stopped = isinstance(answer, bool | np.bool_) and bool(answer)
+                print_row(Row(0, 0, math.nan, math.nan, row.method), 0.0)
+            print_row(row, self._clock.elapsed)
+        if self._callback:
+            self._is_stopped = asks_to_stop(self._callback, self._problem.x_of(z), row)
         return self._is_stopped

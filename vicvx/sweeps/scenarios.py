@@ -1,6 +1,5 @@
 """Many scenarios, each warm-started from the one before."""
 
-import math
 import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -18,7 +17,7 @@ from vicvx.expressions.operator import leaves
 from vicvx.from_cvxpy import parameters_in
 from vicvx.from_cvxpy.state import next_id, skip_ids_before
 from vicvx.models.equilibrium import Equilibrium
-from vicvx.result import Result, Status, make_history
+from vicvx.result import Result, Status, blank_result
 from vicvx.sets.base import Set, require_set
 from vicvx.sweeps.chunks import run_in_chunks
 
@@ -155,17 +154,7 @@ def _run_chunk(
 
 
 def _failure(error: BaseException) -> Result:
-    return Result(
-        x=None,
-        status=Status.error,
-        message=f"{type(error).__name__}: {error}",
-        nit=0,
-        nfev=0,
-        residual=math.nan,
-        gap=math.nan,
-        method="",
-        history=make_history([]),
-    )
+    return blank_result(Status.error, f"{type(error).__name__}: {error}")
 
 
 def _draw_bar(done: int, total: int) -> None:

@@ -1,17 +1,15 @@
 """The backward error: by what share F or x would have to change to make x an exact solution.
 
 On a conic form it is that of `conic/certificate.py`. A point that comes without multipliers gets
-those of a projection y = Π(x − s·F(x)), with one step s for each independent block of X, or else
-with the step sᵢ = sizeᵢ/vᵢ for each entry, where v is F's variation.
+those of a projection y = Π(x − s·F(x)), with one step s for each independent block of X.
 
 A set that is known only by its projection has no multipliers. But F(x) + (y − x)/s points straight
-into X at y. So, entry by entry,
+into X at y. So, entry by entry, and with F's variation v,
 
     errorᵢ = max(|yᵢ − xᵢ| / (sᵢ·vᵢ), |yᵢ − xᵢ| / sizeᵢ).
 """
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -21,7 +19,6 @@ from vicvx.arrays import EPS, TINY, Mask, Vector, clip, largest
 from vicvx.conic.certificate import LEAST_SHARE, Certificate, bound_errors
 from vicvx.conic.form import PrimalDual
 from vicvx.core.problem import Problem
-from vicvx.metric import IDENTITY, Metric
 from vicvx.projection.base import Projector, Solution
 from vicvx.verdict.probes import Probes
 
@@ -82,21 +79,12 @@ class Scales:
         if self._problem.region.form is None:
             return self._by_levels(size, variation)
         balance = self._by_blocks(size, variation)
-        if isinstance(self._guess, PrimalDual):
-            return self._certified(balance, self._guess, size, variation)
-        return self._with_new_multipliers(balance, size, variation)
-
-    def reweighed(self, size: Vector, variation: Vector) -> Iterator[Balance]:
-        """With other multipliers than the point's own, and in a metric of its own if that helps."""
-        if self._problem.region.form is None:
-            return
-        if self._guess is not None:
-            if self._problem.projector_in(IDENTITY).is_iterative:
-                return  # it would only repeat the method's own search
-            yield self._with_new_multipliers(self._by_blocks(size, variation), size, variation)
-        level = self._problem.blocks.largest(variation)
-        if np.any((variation > 0) & (level > ONE_STEP_SERVES * variation)):
-            yield self._with_new_multipliers(self._by_entries(size, variation), size, variation)
+        solution, blocks = self._guess, self._problem.blocks
+        if not isinstance(solution, PrimalDual):
+            solution = self.with_move(balance).projector.solution()
+            assert isinstance(solution, PrimalDual)
+            solution = blocks.divided(solution, balance.step) if blocks.count > 1 else solution
+        return self._certified(balance, solution, size, variation)
 
     def with_move(self, balance: Balance) -> Balance:
         """The same balance, projected if it has not been."""
@@ -123,30 +111,13 @@ class Scales:
 
     def _by_blocks(self, size: Vector, variation: Vector) -> Balance:
         """Not yet weighed, with one step for each block, in the Euclidean metric."""
-        projector, blocks = self._problem.projector_in(IDENTITY, self._guess), self._problem.blocks
+        projector, blocks = self._problem.euclidean_projector, self._problem.blocks
+        if self._guess is not None:
+            projector.resume(self._guess)
         reach, level = blocks.largest(size), blocks.largest(variation)
         step = np.where(reach > 0, reach, 1.0) / np.where(level > 0, level, 1.0)
         weight = float(step[0]) if blocks.count == 1 else 1.0
         return Balance(size, None, step, np.maximum(size, step * variation), projector, weight)
-
-    def _by_entries(self, size: Vector, variation: Vector) -> Balance:
-        """Not yet weighed, with a step for each entry, in the metric that has those steps."""
-        size = np.where(size > 0, size, _typical(size))
-        energy = size * variation
-        step = size**2 / np.where(energy > 0, energy, largest(energy) or 1.0)
-        projector = self._problem.projector_in(Metric(1 / step), self._guess)
-        return Balance(size, None, step, size, projector, 1.0)
-
-    def _with_new_multipliers(self, balance: Balance, size: Vector, variation: Vector) -> Balance:
-        blocks, projector = self._problem.blocks, balance.projector
-        is_euclidean = projector is self._problem.projector_in(IDENTITY)
-        root = 1.0 if is_euclidean else np.sqrt(balance.step)
-        self._project(balance, reach=root * blocks.largest(balance.size / root))
-        solution = projector.solution()
-        assert isinstance(solution, PrimalDual)
-        if is_euclidean and blocks.count > 1:
-            solution = blocks.divided(solution, balance.step)
-        return self._certified(balance, solution, size, variation)
 
     def _certified(
         self, balance: Balance, solution: PrimalDual, size: Vector, variation: Vector

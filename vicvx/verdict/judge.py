@@ -157,7 +157,7 @@ def _weighed_on_set(
 ) -> tuple[Balance, Vector, Vector]:
     """With the variation that it used, and the one for the entries' own sizes.
 
-    Each measurement bounds the error from above. More expensive ones follow while it is too large.
+    One probe bounds the error from above. If that is too large, more follow, with least sizes.
     """
     size = np.abs(probes.x)
     balance = scales.weigh(size, variation)
@@ -166,8 +166,4 @@ def _weighed_on_set(
     own = np.maximum(variation, probes.variation(size, MORE_PROBES))
     size, variation = with_least_sizes(probes, own)
     variation = with_least_constants(probes, variation)
-    balance = scales.weigh(size, variation)
-    others = scales.reweighed(size, variation)
-    while balance.error > goal and (other := next(others, None)):
-        balance = min(balance, other, key=lambda one: one.error)
-    return balance, variation, own
+    return scales.weigh(size, variation), variation, own

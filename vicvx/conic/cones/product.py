@@ -35,6 +35,15 @@ class ProductSplit(NamedTuple):
     multiplier: Vector
     stiffness: Callable[[float], Stiffness]  # from a regularization δ; h is at most 1/δ
 
+    def slopes(self, delta: float = 1.0) -> tuple[Matrix, Vector]:
+        """The whole B, and h, with dλ = −Bᵀ diag(h) B dv.
+
+        With a tiny delta it is the derivative in s instead, and h is 1/delta where s cannot move.
+        """
+        h, basis = self.stiffness(delta)
+        basis = sp.csr_array((0, 0) if basis is None else basis)
+        return sp.block_diag([sp.eye_array(h.size - basis.shape[0]), basis], format="csr"), h
+
 
 class ConeProduct:
     """It remembers its last roots as the next guesses, so threads must not share one."""

@@ -5,12 +5,13 @@ with the same factor on a row and its column. Then one factor on all of F makes 
 about as large as x, as the scaling of the cost does in OSQP and Clarabel.
 
 On a box, each row of F may be in any units. There √|Jᵢⱼ Jⱼᵢ| stands for J, since it shows the
-product of two rows' factors and not their ratio.
+product of two rows' factors and not their ratio. An entry without any takes the slope that would
+cancel Fᵢ across the box.
 """
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import lsmr
+from scipy.sparse.linalg import cg
 
 from vicvx.arrays import Matrix, Vector, largest
 from vicvx.conic.form import ConicForm, Kind
@@ -19,7 +20,7 @@ from vicvx.conic.scaling.scaled_form import row_max, spread_sizes
 
 # The first x may be far smaller than the answer. So the factor on F may shrink J only this much.
 MOST_SHRINKAGE = 100
-MOST_FITS = 50  # iterations of least squares; the fit is only a start
+MOST_FITS = 50  # iterations on the normal equations; the fit is only a start
 
 
 def kkt_curvature(
@@ -27,7 +28,9 @@ def kkt_curvature(
 ) -> Vector:
     """1/unit² for each entry of z, or of x alone where curved cones have a say in the others."""
     if not form.b.size:
-        return _equilibrated(form, sp.coo_array(abs(J * J.T) ** 0.5))[0] ** -2
+        links, width = sp.coo_array(abs(J * J.T) ** 0.5), (form.upper - form.lower)[: form.n]
+        is_flat = (links.sum(axis=1) == 0) & (width > 0) & (width < np.inf)
+        return np.where(is_flat, np.abs(f) / width, _equilibrated(form, links)[0][: form.n] ** -2)
     J = sp.coo_array(J)
     unit, row_factor = _equilibrated(form, J)
     z = np.pad(x, (0, form.width - form.n))
@@ -56,8 +59,9 @@ def _equilibrated(form: ConicForm, J: Matrix) -> tuple[Vector, Vector]:
         unit = _or_one(spread_sizes(form, diagonal**-0.5))
         row_factor = 1 / _or_one(row_max(form, entries * unit[columns]))
     elif not form.b.size and J.nnz:
-        each = sp.eye_array(form.n, format="csr")
-        unit = np.exp(lsmr(each[J.row] + each[J.col], -np.log(J.data), maxiter=MOST_FITS)[0])
+        normal = J.sign() + sp.diags_array(J.sign().sum(axis=1))
+        logs = np.bincount(J.row, np.log(J.data), form.n)
+        unit[: form.n] = np.exp(cg(normal, -logs, maxiter=MOST_FITS)[0])
     for _ in range(MOST_ROUNDS):
         scaled = entries * unit[columns] * row_factor[form.entry_rows]
         of_columns, of_rows = _largest_slopes(J, unit), _or_one(row_max(form, scaled))

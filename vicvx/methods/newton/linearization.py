@@ -29,7 +29,6 @@ from vicvx.linalg.matrix_free import MatrixFree, explicit
 
 # Old differences serve if they miss by at most these shares of the last residual and of this one.
 OF_LAST_RESIDUAL, OF_THIS_RESIDUAL = 0.03, 0.9
-DWARFED = 10  # with so many columns for each entry of x, a step costs more than differences
 # The differences that fit a recombination must see the same side of a kink as the step will.
 WITHIN_RESIDUAL, SHORTEST, LONGEST = 1e-5, 1e-13, 1e-8  # the last two are relative to x
 
@@ -124,8 +123,6 @@ class ScaledOperator:
 
     def _has_mispredicted(self, old: _Anchor, new: _Anchor) -> bool:
         miss = norm(new.f - old.f - self._J @ (new.z - old.z))
-        if self.form.width >= DWARFED * self.n:
-            return miss > 0
         return miss > min(OF_LAST_RESIDUAL * old.residual, OF_THIS_RESIDUAL * new.residual)
 
     def _adopt(self, J: Matrix) -> None:
@@ -159,7 +156,7 @@ class ScaledOperator:
 
 def first_jacobian(problem: Problem, point: Iterate) -> Matrix:
     """The user's, or else one from an earlier solve or stage, or else new differences."""
-    source, guess = problem.jacobian, problem.take_guessed_jacobian()
+    source, guess, problem.guessed_jacobian = problem.jacobian, problem.guessed_jacobian, None
     if isinstance(source, GivenJacobian):
         return source.at(point.x)
     if guess is None:

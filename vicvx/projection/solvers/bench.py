@@ -13,7 +13,6 @@ class SolverBench:
     def __init__(self, form: ScaledForm, P: Matrix, clock: Clock) -> None:
         self._form, self._P, self._clock = form, P, clock
         self._kept: dict[MakeSolver, Solver] = {}
-        self._failed: Clarabel | None = None  # it may have seen that the set is empty
 
     def ask(self, make: MakeSolver, request: Request) -> PrimalDual | None:
         """A solver's answer, or None. A solver that fails is built anew when next needed."""
@@ -25,7 +24,6 @@ class SolverBench:
             _reraise_unless_solver_fault(fault)
             return None
         if answer is None or not is_finite(answer.z) or not is_finite(answer.rows):
-            self._failed = solver if isinstance(solver, Clarabel) else self._failed
             return None
         self._kept[make] = solver
         return answer
@@ -33,7 +31,7 @@ class SolverBench:
     def proves_empty(self, size: float) -> bool:
         self._clock.check()
         try:
-            return (self._failed or Clarabel(self._form, self._P)).proves_empty(size, self._clock)
+            return Clarabel(self._form, self._P).proves_empty(size, self._clock)
         except BaseException as fault:
             _reraise_unless_solver_fault(fault)
             return False

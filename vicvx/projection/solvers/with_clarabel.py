@@ -33,34 +33,21 @@ class Clarabel:
         self._form, self._rows = form, BoundsAsRows(form)
         self._cones, self._spread, links = _three_dimensional(form.rows, self._rows.count)
         self._A = sp.csc_matrix(sp.hstack([self._spread @ self._rows.A, links]))
-        self._whole_P = padded(P, self._A.shape[1])
-        self._P = sp.csc_matrix(sp.triu(self._whole_P))
-        self._is_symmetric = is_symmetric(P)
-        self._solver: Any = None
-        self._ray: Vector | None = None  # the multipliers of the last solve, if it found no point
+        self._P, self._is_symmetric = padded(P, self._A.shape[1]), is_symmetric(P)
 
     def solve(self, request: Request, seconds: float) -> PrimalDual | None:
-        P, width = self._P, self._form.width
-        q = np.pad(request.q / request.size, (0, P.shape[0] - width))
+        width = self._form.width
+        q = np.pad(request.q / request.size, (0, self._A.shape[1] - width))
         b = self._spread @ self._rows.sides(request.size)
-        settings = _settings(seconds, request.tolerance)
-        if not self._is_symmetric:
-            self._solver = self._build_gap(self._whole_P, q, b, settings)
-        elif self._solver is not None and self._solver.is_data_update_allowed():
-            self._solver.update(q=q, b=b, settings=settings)
-        else:
-            self._solver = self._build(P, q, b, settings)
-        answer = self._solver.solve()
+        build = self._build if self._is_symmetric else self._build_gap
+        answer = build(self._P, q, b, _settings(seconds, request.tolerance)).solve()
         if "Infeasible" in str(answer.status):
-            self._ray = np.array(answer.z) if self._is_symmetric else None
             return None
         multipliers = np.array(answer.z if self._is_symmetric else answer.x[q.size :])
         return self._rows.answer(answer.x[:width], multipliers @ self._spread, request.size)
 
     def proves_empty(self, size: float, clock: Clock) -> bool:
         """Whether Clarabel finds a certificate, with z in units of `size`, and it holds up."""
-        if self._ray is not None and self._is_proof(self._ray, clock):
-            return True
         q, b = np.zeros(self._P.shape[0]), self._spread @ self._rows.sides(size)
         answer = self._build(0 * self._P, q, b, _settings(clock.remaining)).solve()
         return self._is_proof(np.array(answer.z), clock)
@@ -78,7 +65,9 @@ class Clarabel:
         return farkas.proves_empty(A, b, original.rows, pushes, clock, doubt)
 
     def _build(self, P: Matrix, q: Vector, b: Vector, settings: Any) -> Any:
-        return clarabel.DefaultSolver(P, q, self._A, b, self._cones, settings)
+        return clarabel.DefaultSolver(
+            sp.triu(P, format="csc"), q, self._A, b, self._cones, settings
+        )
 
     def _build_gap(self, P: Matrix, q: Vector, b: Vector, settings: Any) -> Any:
         A, to_dual = self._A, sp.block_diag([_dual_map(cone) for cone in self._cones])
@@ -106,7 +95,7 @@ def _settings(seconds: float, tolerance: float = 1e-8) -> Any:
     settings = clarabel.DefaultSettings()
     settings.verbose, settings.time_limit = False, max(seconds, 0.0)
     settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = tolerance
-    # Both forbid updates of the data.
+    # The first drops far rows. The second calls a wrong answer to SDPLIB's control1 solved.
     settings.presolve_enable = settings.chordal_decomposition_enable = False
     return settings
 
