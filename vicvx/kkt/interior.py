@@ -19,6 +19,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from vicvx.arrays import EPS, TINY, Vector, dot, norm
+from vicvx.conic.cones.product import Stiffness
 from vicvx.conic.form import PrimalDual
 from vicvx.conic.scaling.scaled_form import ScaledForm
 from vicvx.kkt.pairs import Direction, Directions, Interior, Pairs
@@ -37,6 +38,7 @@ SHORTEST = 1e-8  # a step this short has failed
 LEAST_MARGIN = 0.1  # of the start's size, since a good guess says little of the way ahead
 SURPRISE = 100  # times what its linear model foresaw, beyond which F is too large for a start
 MOST_CENTRINGS = 12  # each with a tenth of the margin
+LOOSE, FIRM = 1e-8, 1e8  # beside slopes near one, the stiffness of a slack row and of an equation
 
 
 def interior_path(kkt: KKT, start: PrimalDual) -> Iterator[Point]:
@@ -112,7 +114,7 @@ def _allowance(first: Interior) -> float:
 def _start(kkt: KKT, pairs: Pairs, guess: Point) -> Interior:
     """All products t·y are equal. The margin shrinks where F is undefined or far too large."""
     size = max(_typical(guess.z), _median_side(kkt.form))
-    move = _typical(guess.dual_residual) if guess.residual < math.inf else 0.0
+    move = _typical_move(kkt, guess) if guess.residual < math.inf else 0.0
     margin = max(move, LEAST_MARGIN * size) or 1.0
     for _ in range(MOST_CENTRINGS):
         z, t = pairs.inside(guess.z, margin)
@@ -130,6 +132,18 @@ def _median_side(form: ScaledForm) -> float:
     sides = np.abs(np.concatenate([form.b, form.upper - form.lower]))
     sides = sides[(sides > 0) & (sides < np.inf)]
     return float(np.median(sides)) if sides.size and form.b.size else 0.0
+
+
+def _typical_move(kkt: KKT, guess: Point) -> float:
+    """Of a Newton step with J + I in place of J."""
+    if not guess.s.size:  # on a box, I alone is a good enough model
+        return _typical(guess.dual_residual)
+    J = kkt.operator.jacobian(guess.z, guess.value, guess.residual)
+    box = np.where(kkt.form.lower == kkt.form.upper, np.inf, 1.0)
+    h = np.where(guess.s == 0, 1.0, LOOSE)
+    h[: kkt.cones.equalities] = FIRM
+    dz, _ = kkt.factor(J, box, Stiffness(h, None))(-guess.dual_residual, -guess.primal_residual)
+    return _typical(dz)
 
 
 def _typical(v: Vector) -> float:
