@@ -1,13 +1,17 @@
 """Timing and tables for the benchmarks."""
 
+import gc
 import time
 
 
 def timed(work, *arguments, **options):
     """The seconds that the call took, and its value."""
+    gc.freeze()  # or a collection of all that was imported may fall within a short call
     begun = time.perf_counter()
     value = work(*arguments, **options)
-    return time.perf_counter() - begun, value
+    seconds = time.perf_counter() - begun
+    gc.unfreeze()
+    return seconds, value
 
 
 def best_of(repeats, *works):
