@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg.lapack import dgetrf, dgetri, dgetrs
 
 from vicvx.arrays import EPS, Matrix, Vector, is_finite, largest, product
-from vicvx.conic.scaling.ruiz import equilibrated
+from vicvx.conic.scaling.ruiz import exact_factors
 
 ROUNDING = 16 * EPS  # of a row's sum, relative to its terms
 REFINEMENTS = 2  # they make each row's residual small relative to its own terms
@@ -20,7 +20,7 @@ def solve_exactly(K: Matrix, r: Vector) -> Vector | None:
     """The u with K u = r, or None if K is singular. Its error is below |K⁻¹| |r − K u|."""
     if not r.size:
         return r
-    rows, columns = equilibrated(np.column_stack([K, r]))
+    rows, columns = exact_factors(np.column_stack([K, r]))
     K, r = K * rows[:, None] * columns[:-1], r * rows
     factors, order, zero_pivot = dgetrf(K)
     if zero_pivot:

@@ -19,7 +19,7 @@ from scipy.linalg.lapack import dgesv
 from vicvx.arrays import Indices, Mask, Matrix, Vector
 from vicvx.clock import Clock
 from vicvx.conic.form import PrimalDual
-from vicvx.conic.scaling.ruiz import equilibrated
+from vicvx.conic.scaling.ruiz import exact_factors
 from vicvx.pivoting.complementarity import Mixed, Standard
 from vicvx.pivoting.exact import clean_columns, clean_product
 from vicvx.pivoting.faces import AffineProblem
@@ -43,7 +43,7 @@ class Constraints:
     def __init__(self, problem: AffineProblem) -> None:
         A, form = problem.A, problem.form
         n, is_fixed = form.width, form.lower == form.upper
-        row_factor, unit = equilibrated(A)
+        row_factor, unit = exact_factors(A)
         self.unit: Vector = unit
         A = A * row_factor[:, None] * unit
         length = np.linalg.norm(A, axis=1)

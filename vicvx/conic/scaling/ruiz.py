@@ -14,7 +14,7 @@ EVEN = 2  # the factor within which the largest entries are near enough to one
 
 
 def equilibrated(matrix: Matrix) -> tuple[Vector, Vector]:
-    """The factors for the rows and for the columns, in powers of two so that nothing is rounded."""
+    """The factors for the rows and for the columns."""
     matrix, (m, n) = sp.coo_array(matrix), matrix.shape
     factors, magnitude, ends = np.ones(m + n), np.abs(matrix.data), (matrix.row, m + matrix.col)
     for _ in range(MOST_ROUNDS):
@@ -25,7 +25,13 @@ def equilibrated(matrix: Matrix) -> tuple[Vector, Vector]:
         factors /= np.sqrt(most)
         if np.all((most > 1 / EVEN) & (most < EVEN)):
             break
-    return power_of_two(factors[:m]), power_of_two(factors[m:])
+    return factors[:m], factors[m:]
+
+
+def exact_factors(matrix: Matrix) -> tuple[Vector, Vector]:
+    """The same in powers of two, so that scaling rounds nothing."""
+    rows, columns = equilibrated(matrix)
+    return power_of_two(rows), power_of_two(columns)
 
 
 def power_of_two(values: Vector) -> Vector:
@@ -33,7 +39,7 @@ def power_of_two(values: Vector) -> Vector:
 
 
 def balanced(A: Matrix) -> Matrix:
-    rows, columns = equilibrated(A)
+    rows, columns = exact_factors(A)
     return A * rows[:, None] * columns
 
 
