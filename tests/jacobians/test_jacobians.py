@@ -1,5 +1,7 @@
 """Jacobians found without help, against ones that are known."""
 
+from dataclasses import replace
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -216,3 +218,11 @@ def test_a_shallow_history_deepens_on_a_hard_problem():
         history.add(old, new)
         depths.append(len(history.secants()[0]))
     assert (depths[mixing.SHALLOW_STEPS - 1], depths[-1]) == (mixing.SHALLOW, mixing.MEDIUM)
+
+
+def test_a_pattern_of_another_size_is_not_inherited():
+    M = scattered(300, 3) + 10 * sp.eye_array(300)
+    earlier = vicvx.solve(lambda x: M @ (x - 1), orthant(300), method="newton")
+    assert earlier._memory.pattern is not None
+    earlier = replace(earlier, x=earlier.x[:5])
+    assert_solves(lambda x: x - 2, orthant(5), np.full(5, 2.0), x0=earlier, method="newton")

@@ -26,7 +26,7 @@ def test_the_step_solves_its_system(way, cones, mu):
     steps, A = CondensedSteps.if_plain(form), dense(form.A)
     box = np.full(n, 0.1)
     box[order[m : m + 3]] = np.inf, 1e9, 0
-    for _ in range(2):  # the second pattern is another
+    for _ in range(2):  # the second J, of another pattern, meets the kept order
         J = sp.csr_array(sp.random_array((n, n), density=3 / n, random_state=random))
         J += 3 * sp.eye_array(n)
         h, B = stiffness = ConeProduct(form.rows).split(random.normal(size=m), mu).stiffness(1e-6)

@@ -21,6 +21,16 @@ def test_bounds_and_plain_cones_need_no_compiler(monkeypatch):
     assert (len(compilations), len(readings)) == (0, 2)
 
 
+@pytest.mark.parametrize("is_combined", [False, True])
+def test_a_new_side_moves_the_projection(is_combined):
+    x, room = cp.Variable(2), cp.Parameter(value=1.0)
+    X = vicvx.ConvexSet(x, [x[0] + x[1] <= room, x[0] - x[1] <= room])
+    X = X & vicvx.Box([-9, -9], 9) if is_combined else X
+    X.project([5, 0])
+    room.value = 1.1
+    assert_allclose(X.project([5, 0]), [1.1, 0], atol=1e-14)
+
+
 def test_a_parameter_in_the_matrix_keeps_the_parametrized_problem(monkeypatch):
     x, slope = cp.Variable(2), cp.Parameter(value=0.0)
     X = vicvx.ConvexSet(x, [x[0] + slope * x[1] <= 0])

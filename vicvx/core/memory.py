@@ -14,7 +14,7 @@ class Memory:
     history: Any = None  # Anderson's `History`
     jacobian: Matrix | None = None  # the last that Newton's method used
     pattern: Any = None  # what finite differences know of the Jacobian's structure
-    broyden: Matrix | None = None  # the estimate of it that Broyden's method ended with
+    broyden: Matrix | None = None  # the Jacobian's estimate that Broyden's method ended with
     method: str = ""  # the one that found the answer
 
     def to_keep(self) -> "Memory":

@@ -43,12 +43,11 @@ def first_differences(source: Differences, x: Vector, f: Vector, reach: Vector) 
     steps, push = root * np.where(x != 0, np.abs(x), size_of_zeros), np.abs(f)
     J = source.at(x, f, steps)
     for _ in range(MOST_CORRECTIONS):
-        is_lost = (
-            dense(abs(explicit(J)).max(axis=0)).ravel() * steps
-            <= CLEAR_OF_ROUNDING * precision * push
-        )
+        slopes = abs(explicit(J))
+        steepest = dense(slopes.max(axis=0)).ravel()
+        is_lost = steepest * steps <= CLEAR_OF_ROUNDING * precision * push
         too_short = is_lost & (f != 0) & (steps < longest)
-        is_felt = np.abs(explicit(J).diagonal()) * steps > TOO_LONG * push
+        is_felt = slopes.diagonal() * steps > TOO_LONG * push
         too_long = is_felt & (f != 0) & (x == 0)
         redone = too_short | too_long
         if not redone.any():

@@ -51,8 +51,9 @@ class CondensedSteps:
         # Outside the cones, `box` takes the place of H.
         D[0, 0, cones:] = 1 / (1 + box_by_cell[0, cones:])
         box_by_cell[0, cones:] = 0
-        of_a, of_b = cells.matrix(D / self._A), cells.matrix(self._identity - D)
-        diagonal = cells.matrix(D / self._A * box_by_cell + (self._identity - D) * self._A)
+        a_blocks, b_blocks = D / self._A, self._identity - D
+        of_a, of_b = cells.matrix(a_blocks), cells.matrix(b_blocks)
+        diagonal = cells.matrix(a_blocks * box_by_cell + b_blocks * self._A)
         inverse = self._factored(of_a @ J + diagonal)
         held = np.flatnonzero((box > 1) & (cells.cell >= cones))
 

@@ -128,9 +128,12 @@ def broyden(problem: Problem, start: Iterate) -> Iterator[Iterate]:
 
 def _first_estimate(problem: Problem, start: Iterate) -> Matrix:
     """The last solve's; or the user's; or the J nearest to 1/step that fits Anderson's secants."""
-    J, history, problem.memory.broyden = problem.memory.broyden, problem.memory.history, None
-    if J is not None or history is None or isinstance(problem.jacobian, GivenJacobian):
-        return dense(first_jacobian(problem, start) if J is None else J)
+    J, problem.memory.broyden = problem.memory.broyden, None
+    if J is not None:
+        return dense(J)
+    history = problem.memory.history
+    if history is None or isinstance(problem.jacobian, GivenJacobian):
+        return dense(first_jacobian(problem, start))
     (dx, df), step = history.secants(), history.step
     length = np.linalg.norm(dx, axis=1, keepdims=True) + TINY
     correction = np.linalg.lstsq(dx / length, (df - dx / step) / length, rcond=INDEPENDENT)[0]

@@ -11,6 +11,7 @@ import scipy.sparse as sp
 from vicvx.arrays import Matrix, Vector, dense
 from vicvx.conic.form import ConicForm
 from vicvx.conic.scaling.from_cones import row_scales
+from vicvx.conic.scaling.ruiz import power_of_two
 from vicvx.conic.scaling.scaled_form import ScaledForm
 from vicvx.metric import Metric
 
@@ -32,7 +33,7 @@ class Distance:
         self.form = ScaledForm(form, weights, scales)
         self.unit, self.q = self.form.unit[:n], np.zeros(0)
         diagonal = weights * self.unit**2
-        self.level = 2.0 ** -round(np.log2(diagonal.max()))
+        self.level = 1 / float(power_of_two(diagonal.max()))
         if metric.is_diagonal:
             P = np.diag(diagonal) if n <= SMALL else sp.diags_array(diagonal, format="csr")
         else:
